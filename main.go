@@ -1,0 +1,4 @@
+// Authsome is the audit log for AI agents.
+package main
+
+func main() {}
