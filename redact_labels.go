@@ -54,7 +54,7 @@ func (s *secretScan) markLabelled(start, end int) int {
 	if name == "value" && labelledByPair(text[max(0, start-96):start]) {
 		kind = nameSecret
 	}
-	if kind == namePlain {
+	if kind == namePlain || name == "key" && strings.HasSuffix(text[:start], "did:") {
 		return end
 	}
 	if text[end] == ':' && classAt(text, at)&classQuote == 0 && text[at] != '{' && text[at] != '[' && isProse(text, start, end, at, kind) {
