@@ -20,15 +20,14 @@ func redactMembers(members []member) int {
 
 // redactObject treats each member as at least of the kind inherited.
 func redactObject(members []member, inherited nameKind, distinct bool) (count int) {
-	var changed []int
-	var pairedValues []int
+	var changed, pairedValues []int
 	for i := range members {
 		m := &members[i]
 		kind := max(inherited, classifyName(m.name))
 		if name, n := redactText(m.name); n > 0 {
 			m.name = name
-			kind = max(kind, classifyName(name))
 			count += n + redactValue(&m.value, "", kind)
+			count += redactValue(&m.value, "", max(inherited, classifyName(name)))
 			changed = append(changed, i)
 			continue
 		}
@@ -69,18 +68,16 @@ func numberClashingKeys(members []member, changed []int) {
 	for i := range members {
 		uses[members[i].name]++
 	}
-	free := make(map[string]bool, len(changed))
 	for _, i := range changed {
 		uses[members[i].name]--
 	}
 	n := 1
 	for _, i := range changed {
-		name := members[i].name
-		for uses[name] > 0 || free[name] {
+		for uses[members[i].name] > 0 {
 			n++
-			name = redacted + " " + strconv.Itoa(n)
+			members[i].name = redacted + " " + strconv.Itoa(n)
 		}
-		members[i].name, free[name] = name, true
+		uses[members[i].name]++
 	}
 }
 
@@ -96,7 +93,9 @@ func redactValue(v *value, name string, kind nameKind) int {
 			}
 			var count int
 			v.text, count = redactString(v.text, len(v.text) >= minRandomRun && isIDName(name))
-			return count
+			if count == 0 || !kind.hides(v.text) {
+				return count
+			}
 		}
 	default:
 		switch {
@@ -133,12 +132,11 @@ func redactArray(items []member, name string, kind nameKind) (count int) {
 
 // idHoldsSecret reports whether redaction would change an event name, id or
 // handle. Such a string may look random. A colon in it is a namespace's, as in
-// "secret:read", unless what follows is more than words.
+// "secret:read", if the whole is only words.
 func idHoldsSecret(id string) bool {
-	if !strings.Contains(id, ":") || !isPlainWords(id) {
-		_, count := redactString(id, true)
-		return count > 0
+	if isPlainWords(id) {
+		id = strings.ReplaceAll(id, ":", ".")
 	}
-	_, count := redactString(strings.ReplaceAll(id, ":", "."), true)
+	_, count := redactString(id, true)
 	return count > 0
 }

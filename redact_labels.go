@@ -1,8 +1,8 @@
 package main
 
 // Secrets that the text itself labels: NAME=value, NAME: value, "NAME":"value",
-// --flag value, <name>value</name> and Bearer value. The hard part is to say
-// where the value ends, and to tell "token: 3f9c…" from "token: not found".
+// --flag value, <name>value</name> and Bearer value. The hard part is to
+// tell "token: 3f9c…" from "token: not found".
 
 import "strings"
 
@@ -18,58 +18,90 @@ func (s *secretScan) findLabelled() {
 }
 
 // markLabelled marks the value that text[start:end] labels as a secret, if it
-// does, and returns where to go on.
+// does. Like each mark… method below, it returns how far it has dealt with the
+// text, or 0.
 func (s *secretScan) markLabelled(start, end int) int {
 	text, name := s.text, s.text[start:end]
 	at, separator := afterSeparator(text, end)
 	switch {
-	case at == len(text):
-		return end
-	case separator == ' ' && name[0] == '-':
-		if strings.HasPrefix(text[at:], "--") || strings.IndexByte("<>|&", text[at]) >= 0 {
-			return end
-		}
-		argument := strings.TrimLeft(text[at:min(at+128, len(text))], `"'`)
-		argument, _, _ = strings.Cut(argument, " ")
-		if statusWords.has(argument) {
-			return end
-		}
-		return s.markValue(at, flagKind(name, argument))
+	case at == len(text) || separator == 0:
+	case name[0] == '-' && separator != ':' && separator != '>':
+		return s.markArgument(name, at, separator)
 	case separator == ' ':
-		return s.markAfterWord(name, at)
-	case separator == '>' && start > 0 && text[start-1] == '<':
-		if size := strings.IndexByte(text[at:], '<'); size > 0 && classifyName(name) == nameSecret {
+		return s.markAfterWord(start, end, at)
+	case separator == ',':
+		return s.markPair(start, end, at)
+	case separator != '>':
+		return s.markAssigned(start, end, at, separator)
+	case strings.HasSuffix(text[:start], "<") && classifyName(name) == nameSecret:
+		if size := strings.IndexByte(text[at:], '<'); size > 0 && strings.HasPrefix(text[at+size:], "</") {
 			s.mark(at, at+size)
 			return at + size
 		}
-		return end
-	case separator != '=' && separator != ':':
-		return end
 	}
+	return 0
+}
 
+// markArgument marks the value at at of a command-line flag.
+func (s *secretScan) markArgument(flag string, at int, separator byte) int {
+	argument, _, _ := strings.Cut(strings.TrimLeft(windowAt(s.text, at), `"'`), " ")
+	if separator != '=' && (strings.HasPrefix(argument, "--") || strings.Trim(argument, "<>|&") == "" || statusWords.has(argument)) &&
+		classAt(s.text, at) != classQuote {
+		return 0
+	}
+	return s.markValue(at, flagKind(flag, argument))
+}
+
+// markPair marks the second of ('Authorization', '…'), unless it is a name too.
+func (s *secretScan) markPair(start, end, at int) int {
+	if start < 2 || s.text[start-2] != '(' && s.text[start-2] != '[' || classifyName(s.text[start:end]) != nameSecret {
+		return 0
+	}
+	second := windowAt(s.text, at)
+	stop := quotedEnd(second, 0)
+	if stop+1 < len(second) && second[stop+1] == ',' || isPlainWords(second[1:stop]) {
+		return 0
+	}
+	return s.markValue(at, nameSecret)
+}
+
+// markAssigned marks the value at at in NAME=value and NAME: value.
+func (s *secretScan) markAssigned(start, end, at int, separator byte) int {
+	text, name := s.text, s.text[start:end]
 	kind := classifyName(name)
-	if kind == nameVague && strings.EqualFold(name, "key") && secretKeyKinds.has(wordBefore(text, start)) {
+	if kind == nameVague && endsKeyPhrase(text, start, end) || name == "value" && labelledByPair(text[max(0, start-shapeWindow):start]) {
 		kind = nameSecret
 	}
-	if name == "value" && labelledByPair(text[max(0, start-96):start]) {
-		kind = nameSecret
+	if kind == namePlain {
+		return 0
 	}
-	if kind == namePlain || name == "key" && strings.HasSuffix(text[:start], "did:") {
-		return end
+	if separator == ':' {
+		switch before := text[:start]; {
+		case strings.HasSuffix(before, "://"), name == "key" && strings.HasSuffix(before, "did:"),
+			s.isID && at == end+1 && kind < nameSecret:
+			return 0 // a URL's user or host, a DID's method, an id's namespace
+		case classAt(text, start-1)&classBase64 != 0 && classAt(text, start-2)&classToken != 0 && text[at-1] == ' ',
+			strings.EqualFold(wordBefore(text, start), "unexpected"), strings.EqualFold(wordBefore(text, start), "missing"):
+			kind = nameVague // Post "https://host/token": EOF
+		case classAt(text, at)&classQuote == 0 && text[at] != '{' && text[at] != '[' && isProse(text, start, end, at, kind):
+			return 0
+		}
 	}
-	if text[end] == ':' && classAt(text, at)&classQuote == 0 && text[at] != '{' && text[at] != '[' && isProse(text, start, end, at, kind) {
-		return end
-	}
-	if kind == nameSecret && classAt(text, at)&classAlnum != 0 {
-		if stop := s.markHeader(name, at); stop > 0 {
+	if kind >= nameAmbiguous && kind != namePayload {
+		if stop := s.markSpaced(name, at, kind); stop > 0 {
 			return stop
 		}
 	}
 	return s.markValue(at, kind)
 }
 
+// endsKeyPhrase reports whether text[start:end] is the second word of "API key" or the like.
+func endsKeyPhrase(text string, start, end int) bool {
+	return strings.EqualFold(text[start:end], "key") && secretKeyKinds.has(wordBefore(text, start))
+}
+
 // afterSeparator reads what follows a name that ends at i. It returns where a
-// value would start, and '=', ':', '>', ' ' for blanks alone, or 0.
+// value would start, and '=', ':', '>', ',' between quotes, ' ' for blanks alone, or 0.
 func afterSeparator(text string, i int) (int, byte) {
 	end := i
 	if classAt(text, i)&classQuote != 0 {
@@ -95,6 +127,10 @@ func afterSeparator(text string, i int) (int, byte) {
 		return spanOf(text, i+1, classSpace), ':'
 	case strings.HasPrefix(rest, ":"):
 		return skipBlanks(text, i+1), ':'
+	case strings.HasPrefix(rest, ",") && closed > end:
+		if next := spanOf(text, i+1, classSpace); classAt(text, next)&classQuote != 0 {
+			return next, ','
+		}
 	case i == end && strings.HasPrefix(rest, ">"):
 		return i + 1, '>'
 	case i > end && closed == end:
@@ -134,87 +170,128 @@ func labelledByPair(text string) bool {
 func isProse(text string, start, end, at int, kind nameKind) bool {
 	name := text[start:end]
 	stop := spanOf(text, at, className)
-	word := strings.TrimRight(text[at:stop], ".")
-	if kind == namePayload || name == "PASS" || strings.Contains(name, ".") && isDigit(text[at]) && len(word) < 6 {
-		return true // "read body: EOF", a test's verdict, token.go:12
-	}
-	wordEnds := stop == len(text) || strings.IndexByte(" \r\n\t:,;)\"'", text[stop]) >= 0
-	if wordEnds && statusWords.has(word) {
+	word, rest := strings.TrimRight(text[at:stop], "."), text[stop:]
+	wordEnds := rest == "" || strings.IndexByte(" \r\n\t:,;)\"'", rest[0]) >= 0
+	goesOn := strings.HasPrefix(rest, ": ") || strings.HasPrefix(rest, " ")
+	switch {
+	case kind == namePayload:
+		return text[end] == ':' // read body: EOF
+	case name == "PASS", wordEnds && (statusWords.has(word) || word == "EOF"):
 		return true
-	}
-	if strings.Contains(strings.ToLower(name), "pass") || !isPlainWords(word) {
+	case isNumeric(word):
+		// token.go:12, or "fetch token: 401 Unauthorized"
+		return kind < nameSecret && strings.Contains(name, ".") || len(word) == 3 && goesOn && wordBefore(text, start) != ""
+	case !isPlainWords(word) || authSchemes.has(word) || strings.Contains(strings.ToLower(name), "pass"):
 		return false
+	case at == end+1:
+		// secrets:read, auth:login, arn:…:secret:prod/db
+		return wordEnds && (actionWords.has(word) || strings.HasSuffix(word, "ed") || kind < nameSecret) || classAt(text, start-1) == classColon
 	}
-	if at == end+1 {
-		// secret:read and arn:…:secret:prod/db, but not a header without its space.
-		return spanOf(name, 0, classLower|classDot) == len(name) && (wordEnds || text[stop] == '/') && !authSchemes.has(word)
+	first, last, joined := strings.Cut(word, "_")
+	if joined && wordEnds && (len(first) > 5 && statusWords.has(first) || len(last) > 5 && statusWords.has(last)) {
+		return true // invalid_grant, access_denied
 	}
-	// "refresh token: connection refused": words on both sides.
-	goesOn := strings.HasPrefix(text[stop:], ": ") || strings.HasPrefix(text[stop:], " ")
-	return wordEnds && spanOf(name, 1, classLower) == len(name) && !authSchemes.has(word) &&
-		(word == "EOF" || goesOn && (wordBefore(text, start) != "" || kind < nameSecret) && name != "secret")
+	// "cannot refresh token: server closed": an ordinary word, with words on both sides.
+	isOneWord := len(word) <= 12 && spanOf(word, 1, classLower) == len(word)
+	return isOneWord && (goesOn || kind == nameCounted) && spanOf(name, 1, classLower) == len(name) && name != "secret" && (wordBefore(text, start) != "" || kind < nameSecret)
 }
 
 // markAfterWord marks the credential in "Bearer X", "Basic X" and "token X".
-func (s *secretScan) markAfterWord(word string, at int) int {
+func (s *secretScan) markAfterWord(start, end, at int) int {
+	text, word := s.text, s.text[start:end]
 	bearer, basic := strings.EqualFold(word, "bearer"), strings.EqualFold(word, "basic")
-	if !bearer && !basic && classifyName(word) != nameSecret &&
-		!(strings.EqualFold(word, "key") && secretKeyKinds.has(wordBefore(s.text, spanBefore(s.text, at, classSpace)-len(word)))) {
+	if !basic && classifyName(word) != nameSecret && !endsKeyPhrase(text, start, end) {
 		return 0
 	}
-	if strings.HasPrefix(s.text[at:], "is ") {
+	if strings.HasPrefix(text[at:], "is ") {
 		at += len("is ")
 	}
-	if classAt(s.text, at)&classQuote != 0 {
+	if classAt(text, at) == classQuote {
+		if strings.EqualFold(word, "password") && classAt(text, at+1)&classAlnum != 0 {
+			return s.markValue(at, nameSecret) // as in SQL
+		}
 		at++
 	}
-	// Judging by the first bytes alone keeps the scan linear.
-	head := s.text[at:min(at+128, len(s.text))]
-	head = head[:spanOf(head, spanOf(head, 0, classToken), classEquals)]
-	isParameter := strings.HasSuffix(head, "=") && classAt(s.text, at+len(head))&(classQuote|classAlnum) != 0
-	head = strings.TrimRight(head, ".")
+	head := windowAt(text, at)
+	head = head[:unquotedEnd(head, 0)]
+	name, parameter, _ := strings.Cut(head, "=")
+	var isCredential bool
 	switch {
-	case isParameter && len(head) < 20: // Bearer realm="…"
-	case bearer && len(head) >= 4 && !isPlainWords(head) && !authMethods.has(head),
-		basic && isBasicCredential(head),
-		looksGenerated(head) && !basic && !isUUID(head):
-		end := unquotedEnd(s.text, at)
-		s.mark(at, end)
-		return end
+	case classAt(head, 0)&classToken == 0:
+	case len(name) < 20 && len(name) < len(head) && (strings.Trim(parameter, "=") != "" || classAt(text, at+len(head)+1)&classAlnum != 0 && text[at+len(head)] == '"'):
+		// Bearer realm="…"
+	case bearer && !strings.HasSuffix(strings.TrimRight(text[max(0, start-8):start], "=: "), "type"):
+		isCredential = len(head) > 3 && !statusWords.has(head) && !bearerWords.has(head) && !authMethods.has(head) &&
+			(word != "bearer" || spanOf(head, 0, classLower) < len(head) || !isPlainWords(head))
+	case basic:
+		isCredential = isBasicCredential(head)
+	case strings.EqualFold(word, "password"):
+		isCredential = len(head) >= 6 && classesIn(head)&classDigit != 0 && !isPlainWords(head)
+	default:
+		isCredential = looksGenerated(head)
 	}
-	return 0
+	if !isCredential {
+		return 0
+	}
+	stop := unquotedEnd(text, at)
+	s.mark(at, stop)
+	return stop
 }
 
-// markHeader marks an unquoted value that goes on past a space, and returns
-// its end, or 0 if the value at at is none such.
-func (s *secretScan) markHeader(name string, at int) int {
+// markSpaced marks an unquoted value that goes on past white space, if the one at at does.
+func (s *secretScan) markSpaced(name string, at int, kind nameKind) int {
 	text, lower := s.text, strings.ToLower(name)
 	word := text[at:spanOf(text, at, classWord)]
 	next := skipBlanks(text, at+len(word))
-	spaced := next > at+len(word) && next < len(text)
-	isAuthorization := strings.HasSuffix(lower, "authorization")
+	spaced := word != "" && next > at+len(word) && next < len(text)
 	switch {
-	case strings.HasSuffix(lower, "phrase") || strings.HasSuffix(lower, "mnemonic"):
+	case spaced && strings.HasSuffix(lower, "authorization") && (authSchemes.has(word) || isPlainWords(word)):
+		if !authSchemes.has(word) {
+			s.mark(at, next) // either a scheme or the secret itself
+		}
+		if classAt(text, next)&classAlnum != 0 {
+			return s.markList(next, ',')
+		}
+		return s.markValue(next, nameSecret)
+	case spaced && authSchemes.has(word) && (kind == nameSecret || !isPlainWords(text[next:spanOf(text, next, classToken)])):
+		return s.markValue(next, nameSecret)
+	case kind != nameSecret:
+	case word == "":
+		return s.markBlock(at)
+	case strings.HasSuffix(lower, "cookie") || strings.HasSuffix(lower, "cookies"):
+		return s.markList(at, ';')
+	case text[at-1] != '=' && (strings.HasSuffix(lower, "phrase") || strings.HasSuffix(lower, "mnemonic")):
 		end := unquotedEnd(text, at)
-		for strings.HasPrefix(text[end:], " ") && text[at-1] != '=' && classAt(text, end+1)&classAlnum != 0 {
+		for strings.HasPrefix(text[end:], " ") && classAt(text, end+1)&classAlnum != 0 {
 			end = unquotedEnd(text, end+1)
 		}
 		s.mark(at, end)
 		return end
-	case strings.HasSuffix(lower, "cookie") || strings.HasSuffix(lower, "cookies"):
-		return s.markList(at, ';')
-	case spaced && isAuthorization && (authSchemes.has(word) || len(word) <= 20 && !looksGenerated(word)):
-		if !authSchemes.has(word) && !isPlainWords(word) && !strings.HasPrefix(word, "AWS") {
-			return 0
-		}
-		if classAt(text, next)&classAlnum == 0 {
-			return s.markValue(next, nameSecret)
-		}
-		return s.markList(next, ',')
-	case spaced && authSchemes.has(word):
-		return s.markValue(next, nameSecret)
 	}
 	return 0
+}
+
+// markBlock marks a YAML value that stands indented on the lines after at.
+func (s *secretScan) markBlock(at int) int {
+	text, end := s.text, at
+	for end < min(at+2, len(text)) && strings.IndexByte("|>-+\r", text[end]) >= 0 {
+		end++
+	}
+	if !strings.HasPrefix(text[end:], "\n ") {
+		return 0
+	}
+	indent := text[end:skipBlanks(text, end+1)]
+	start := end + len(indent)
+	// Without | or >, what follows may be a sibling, or names that speak for themselves.
+	if next := spanOf(text, start, className); text[at] != '|' && text[at] != '>' && classAt(text, next) == classColon {
+		return 0
+	}
+	for strings.HasPrefix(text[end:], indent) {
+		line, _, _ := strings.Cut(text[end+1:], "\n")
+		end += 1 + len(line)
+	}
+	s.mark(start, end)
+	return end
 }
 
 // markList marks "a=1; b=2" or `a="1", b="2"` as one secret.
@@ -244,20 +321,23 @@ func (s *secretScan) markValue(start int, kind nameKind) int {
 	if kind == namePlain || start == len(text) {
 		return 0
 	}
-	if strings.IndexByte("bu", text[start]) >= 0 && classAt(text, start+1)&classQuote != 0 && classAt(text, start+2)&classToken != 0 {
-		start++ // Python's b'…'
-	}
 	// A weaker name is judged by its value's first bytes, which keeps the scan
 	// linear when the value stays.
 	if kind < namePayload {
-		head := text[start:min(start+80, len(text))]
+		head := windowAt(text, start)
 		from, to := valueBounds(head, 0)
-		isContainer := head[0] == '{' || head[0] == '['
-		if !kind.hides(head[from:to]) || isContainer && kind != nameAmbiguous && (kind != nameCounted || classAt(head, 1)&classQuote == 0 || head[0] == '{') {
+		hidden := kind.hides(head[from:to])
+		if head[0] == '{' || head[0] == '[' {
+			hidden = kind == nameAmbiguous || kind == nameCounted && strings.HasPrefix(head, `["`)
+		}
+		if !hidden {
 			return 0
 		}
 	}
 	from, to := valueBounds(text, start)
+	for kind == namePayload && from == start && strings.HasPrefix(text[to:], "&") {
+		to = unquotedEnd(text, to+1) // the other fields of a form
+	}
 	switch text[from:to] {
 	case "true", "false", "null", "True", "False", "None", "nil", "<nil>", "{}", "[]":
 		if from == start {
@@ -275,95 +355,4 @@ func isVariableReference(text string) bool {
 	name, found := strings.CutPrefix(text, "$")
 	name = strings.Trim(name, "{} ")
 	return found && isSecretName(name) && isPlainWords(name)
-}
-
-// valueBounds returns the extent of the value at start, without its quotes.
-func valueBounds(text string, start int) (from, to int) {
-	switch rest := text[start:]; {
-	case strings.HasPrefix(rest, `"""`):
-		inside, _, _ := strings.Cut(rest[3:], `"""`)
-		return start + 3, start + 3 + len(inside)
-	case classAt(rest, 0)&classQuote != 0:
-		return start + 1, quotedEnd(text, start)
-	case rest[0] == '\\' && classAt(rest, spanOf(rest, 0, classEscape))&classQuote != 0, strings.HasPrefix(rest, "%22"):
-		return start, start // an escaped quote: the next layer sees it
-	case rest[0] == '{' || rest[0] == '[' && !strings.HasPrefix(rest, redacted):
-		end := bracketedEnd(text, start)
-		if classAt(text, end)&classAlnum != 0 {
-			end = unquotedEnd(text, end)
-		}
-		return start, end
-	}
-	return start, unquotedEnd(text, start)
-}
-
-// quotedEnd returns where the quote at start closes, or the end of the text.
-func quotedEnd(text string, start int) int {
-	for i := start + 1; i < len(text); i++ {
-		if text[i] == '\\' {
-			i++
-		} else if text[i] == text[start] {
-			return i
-		}
-	}
-	return len(text)
-}
-
-func bracketedEnd(text string, start int) int {
-	depth := 0
-	for i := start; i < len(text); i++ {
-		switch text[i] {
-		case '"', '\'':
-			i = quotedEnd(text, i)
-		case '\\':
-			i++
-		case '{', '[':
-			depth++
-		case '}', ']':
-			if depth--; depth == 0 {
-				return i + 1
-			}
-		}
-	}
-	return len(text)
-}
-
-// unquotedEnd returns where the bare value at start ends. A password may hold
-// any punctuation, so only white space ends one for certain; a separator does
-// when another field follows it, and a quote when no letter or digit does.
-func unquotedEnd(text string, start int) int {
-	end := start
-	for ; end < len(text); end++ {
-		class := byteClasses[text[end]]
-		if class&classToken != 0 {
-			continue
-		}
-		if class&classSpace != 0 || class&classQuote != 0 && classAt(text, end+1)&classAlnum == 0 {
-			break
-		}
-		if c := text[end]; c == '&' || c == ';' || c == ',' {
-			next := spanOf(text, end+1, className)
-			if c == ';' && strings.HasPrefix(text[next:], " ") { // ;User Id=…
-				next = spanOf(text, next+1, className)
-			}
-			if next > end+1 && classAt(text, next)&classEquals != 0 || classAt(text, end+1)&classQuote != 0 {
-				break
-			}
-		}
-		if end > start && strings.HasPrefix(text[end:], `\n`) && strings.HasSuffix(text[:end], redacted) {
-			break
-		}
-	}
-	return trimClosers(text, start, end)
-}
-
-// trimClosers moves end back over punctuation that belongs to the sentence.
-func trimClosers(text string, start, end int) int {
-	for end > start && strings.IndexByte(`.,;:)]}>\`, text[end-1]) >= 0 && !strings.HasSuffix(text[start:end], redacted) {
-		if i := strings.IndexByte(")]}>", text[end-1]); i >= 0 && strings.IndexByte(text[start:min(end, start+64)], "([{<"[i]) >= 0 {
-			break
-		}
-		end--
-	}
-	return end
 }

@@ -6,6 +6,7 @@ package main
 // and a token_type is a type.
 
 import (
+	"maps"
 	"slices"
 	"strings"
 )
@@ -47,6 +48,7 @@ var headWords = func() map[string]nameKind {
 		namePayload:   `body bodies payload payloads headers requestbody responsebody rawbody postdata formdata`,
 		nameAmbiguous: `pwd pass auth pin`,
 		nameCounted:   `tokens`,
+		namePlain:     `data`,
 		nameVague:     `key keys code codes session sid sig signature verifier assertion phrase seed hmac`,
 	} {
 		for word := range strings.FieldsSeq(words) {
@@ -69,7 +71,7 @@ var (
 
 	// plainKeyKinds are keys that open nothing.
 	plainKeyKinds = newWordSet(`public pub publishable verifier verification host primary foreign sort partition
-		range row unique composite index cache idempotency dedup dedupe lookup object s bucket storage file map
+		range row unique composite index cache idempotency dedup dedupe lookup object s bucket file map
 		dict hash routing shard group issue project ticket parent config setting settings flag feature label
 		tag metadata message translation n locale field column record item entry resource state lock queue
 		trace correlation event metric short hot duplicate missing unknown invalid registry redis by start next`)
@@ -78,13 +80,16 @@ var (
 	plainTokenKinds = newWordSet(`max min total input output prompt completion reasoning thinking cached budget
 		first per eos bos pad unk stop unexpected`)
 
+	// plainPassKinds are passes over something.
+	plainPassKinds = newWordSet(`first second last single multi render compiler test tests check checks`)
+
 	// plainFlagWords open a name that only says whether there is a secret.
 	plainFlagWords = newWordSet(`no has is num needs requires skip`)
 
 	// formWords follow a name without changing what it holds, as in private_key_pem.
 	formWords = newWordSet(`value values val text string str json raw data content contents plain plaintext b base
 		hex pem der enc encoded encrypted hashed header preview snippet excerpt old new current previous confirm
-		confirmation prod production staging dev test live v`)
+		confirmation answer prod production staging dev test live v`)
 
 	// describingWords follow a secret's name to say something about it.
 	describingWords = newWordSet(`type types kind id ids name names file files filename path dir directory url uri
@@ -103,48 +108,71 @@ var (
 	// statusWords stand where a secret might, and say what became of it.
 	statusWords = newWordSet(`true false null nil none yes no not ok set unset empty missing required invalid
 		expired revoked denied failed error unknown unexpected unable cannot could can must is was has the a an
-		bad malformed unauthorized forbidden incorrect wrong too undefined`)
+		bad malformed unauthorized forbidden incorrect wrong too undefined illegal unsupported rejected
+		mismatch permission connection context timeout timed does flag option argument or and`)
 
-	authSchemes = newWordSet(`bearer basic pop dpop token bot apikey api-key key ssws negotiate ntlm splunk`)
-	authMethods = newWordSet(`oauth oauth2 oidc saml sso pkce api_key password jwt mtls anonymous success failure`)
+	// actionWords end a scope or an event's name, as in secrets:read.
+	actionWords = newWordSet(`read write get set list create update delete admin manage rotate refresh revoke issue`)
+
+	// bearerWords follow "Bearer" in a sentence.
+	bearerWords = newWordSet(`token tokens auth authentication authorization scheme header prefix credential credentials`)
+
+	authSchemes = newWordSet(`bearer basic pop dpop token bot apikey api-key key ssws negotiate ntlm splunk digest oauth
+ aws4-hmac-sha256`)
+	authMethods = newWordSet(`oauth2 oidc saml sso pkce api_key password jwt mtls anonymous success failure`)
 )
 
-// nameEndings has a bit for the last three letters of each word that matters,
-// so that most names are dismissed in one pass with no look-up.
-var nameEndings = func() (bits [1 << 15 / 64]uint64) {
-	add := func(word string) {
+// knownWords groups the words that matter by their last three letters, so that
+// most names are dismissed in one pass over their bytes.
+var knownWords = func() *wordsByEnding {
+	index := &wordsByEnding{groups: make([][]string, 1)}
+	for _, word := range slices.AppendSeq(slices.Clone(secretEndings), maps.Keys(headWords)) {
 		var last uint
 		for i := range len(word) {
-			last = (last<<5 | uint(word[i]&31)) & (1<<15 - 1)
+			last = pushLetter(last, word[i])
 		}
-		bits[last/64] |= 1 << (last % 64)
+		if index.slots[last] == 0 {
+			// Any letter may come before a word of two.
+			for each := last; each < 1<<15; each += 1 << (5 * min(len(word), 3)) {
+				index.slots[each] = uint8(len(index.groups))
+			}
+			index.groups = append(index.groups, nil)
+		}
+		index.groups[index.slots[last]] = append(index.groups[index.slots[last]], word)
 	}
-	for _, word := range secretEndings {
-		add(word)
-	}
-	for word := range headWords {
-		add(word)
-	}
-	add("data")
-	return bits
+	return index
 }()
 
+type wordsByEnding struct {
+	slots  [1 << 15]uint8
+	groups [][]string // slot 0 is empty
+}
+
+// endIn reports whether text, whose last letters are given, ends in one of the words.
+func (index *wordsByEnding) endIn(text string, last uint) bool {
+	for _, word := range index.groups[index.slots[last]] {
+		if len(text) >= len(word) && strings.EqualFold(text[len(text)-len(word):], word) {
+			return true
+		}
+	}
+	return false
+}
+
+// mayNameSecret is false for most names that classifyName would find plain.
 func mayNameSecret(name string) bool {
 	var last uint
 	for i := range len(name) {
 		c := name[i]
-		if byteClasses[c]&classLower == 0 {
-			if nameEndings[last/64]&(1<<(last%64)) != 0 || c == '%' || last&(1<<10-1) == 'p'&31<<5|'w'&31 {
-				return true
-			}
-			if byteClasses[c]&classUpper == 0 {
-				c = 0
-			}
+		if byteClasses[c]&classLower == 0 && (c == '%' || knownWords.slots[last] != 0 && knownWords.endIn(name[:i], last)) {
+			return true
 		}
-		last = (last<<5 | uint(c&31)) & (1<<15 - 1)
+		last = pushLetter(last, c)
 	}
-	return nameEndings[last/64]&(1<<(last%64)) != 0 || last&(1<<10-1) == 'p'&31<<5|'w'&31
+	return knownWords.slots[last] != 0 && knownWords.endIn(name, last)
 }
+
+// pushLetter keeps the last three letters, in either case, at five bits each.
+func pushLetter(last uint, c byte) uint { return (last<<5 | uint(c&31)) & (1<<15 - 1) }
 
 // nameWords holds the last words of a name in lower case, the last one first.
 // Digits separate words and are dropped, and so is a leading "meta".
@@ -216,7 +244,7 @@ func (w *nameWords) kindAt(i int) nameKind {
 		return nameSecret
 	case string(word) == "data" && (string(before) == "post" || string(before) == "form"):
 		return namePayload
-	case kind == nameAmbiguous && before != nil && string(word) != "pin":
+	case kind == nameAmbiguous && before != nil && string(word) != "pin" && !plainPassKinds[string(before)]:
 		return nameSecret
 	case kind == nameVague && before != nil:
 		if secretPairs[string(append(append(append(buf[:0], before...), '.'), word...))] {
@@ -239,7 +267,7 @@ func classifyName(name string) nameKind {
 	if !mayNameSecret(name) {
 		return namePlain
 	}
-	if strings.Contains(name, "%") {
+	for layer := 0; layer < maxEscapeLayers && strings.Contains(name, "%"); layer++ {
 		name, _ = unescapeText(name)
 	}
 	var words nameWords
@@ -248,7 +276,7 @@ func classifyName(name string) nameKind {
 	for i := range words.count {
 		kind := words.kindAt(i)
 		switch word := words.at(i); {
-		case kind == nameSecret && words.count > i+1 && plainFlagWords[string(words.at(words.count-1))]:
+		case kind >= nameAmbiguous && kind != namePayload && words.count > i+1 && plainFlagWords[string(words.at(words.count-1))]:
 			return nameVague
 		case kind == nameSecret || kind != namePlain && ceiling == nameSecret && !digestWords[string(words.at(0))]:
 			if kind == nameAmbiguous && i > 0 {
@@ -267,11 +295,7 @@ func classifyName(name string) nameKind {
 // isSecretName reports whether a key, header, flag or environment variable
 // name means a secret, however it is spelled.
 func isSecretName(name string) bool {
-	return isNameText(name) && classifyName(name) >= nameLikely
-}
-
-func isNameText(name string) bool {
-	return spanOf(name, 0, className|classSpace) == len(name)
+	return spanOf(name, 0, className|classSpace) == len(name) && classifyName(name) >= nameLikely
 }
 
 // isIDName reports whether name is that of an id, a digest or a public key.
@@ -296,13 +320,16 @@ func (kind nameKind) hides(text string) bool {
 	case nameCounted:
 		return !isNumeric(text)
 	case nameAmbiguous:
-		isPath := text[0] == '/' || text[0] == '~' || strings.HasPrefix(text[1:], `:\`)
-		return !isPath && !(len(text) < 4 && isNumeric(text)) &&
+		return !isAbsolutePath(text) && !(len(text) < 4 && isNumeric(text)) &&
 			!statusWords.has(text) && !authSchemes.has(text) && !authMethods.has(text)
 	case nameLikely:
 		return !isNumeric(text) && !isPlainWords(text)
 	}
 	return true
+}
+
+func isAbsolutePath(text string) bool {
+	return text[0] == '/' || strings.HasPrefix(text, "~/") || strings.HasPrefix(text[1:], `:\`)
 }
 
 // has looks word up in any letter case.
@@ -329,8 +356,8 @@ func flagKind(flag, argument string) nameKind {
 	switch flag {
 	case "-u", "-U", "--user", "--proxy-user":
 		// curl's user:password, and not a container's uid:gid.
-		if user, password, _ := strings.Cut(argument, ":"); user != password && !isNumeric(argument) &&
-			strings.Contains(argument, ":") && !strings.HasPrefix(password, "//") && !strings.HasPrefix(user, "$") {
+		user, password, found := strings.Cut(argument, ":")
+		if found && user != password && !isNumeric(argument) && !strings.HasPrefix(password, "//") && !isAbsolutePath(argument) {
 			return nameSecret
 		}
 		return namePlain

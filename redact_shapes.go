@@ -13,8 +13,7 @@ type secretShape struct {
 	body     byteClass
 	min      int
 	// find stands in for body and min where they cannot describe the shape. It
-	// is given the prefix's bounds, and returns the secret's, or an empty span
-	// at the place up to which this prefix need not be tried again.
+	// is given the prefix's bounds, and returns the secret's, or an empty span.
 	find func(text string, start, end int) secretSpan
 }
 
@@ -22,8 +21,8 @@ type secretShape struct {
 const minShapeLength = 15
 
 // secretShapes is the one table of published token formats. To add a service,
-// add a row; the tests try every row. A prefix of under four bytes counts only
-// at the start of a word.
+// add a row; the tests try every row. A prefix counts in the middle of a word
+// only if it has four bytes or more and ends in punctuation.
 var secretShapes = []secretShape{
 	// This product
 	{prefixes: "authsome_", body: classHex, min: 48},
@@ -61,12 +60,15 @@ var secretShapes = []secretShape{
 	{prefixes: "fo1_ fm2_ nfp_ glc_ sntrys_ sntryu_", body: classToken | classEquals, min: 32},
 	{prefixes: "sb_secret_ pscale_tkn_ pscale_pw_ tskey- HRKU- glsa_ NRAK-", body: classWord, min: 20},
 
-	// Chat, mail and workspaces: Slack, Telegram, SendGrid, Brevo, Twilio, Notion, Linear, Figma, Postman, HubSpot
+	// Chat, mail and workspaces: Slack, Telegram, SendGrid, Brevo, Figma, Postman, HubSpot, Twilio,
+	// Mailgun, Airtable, Notion, Linear
 	{prefixes: "xoxb- xoxp- xoxa- xoxr- xoxs- xoxc- xoxd- xoxe- xoxe. xapp-", body: className, min: 10},
 	{prefixes: ":AA", find: findBotToken},
 	{prefixes: "SG.", body: className, min: 40},
 	{prefixes: "xkeysib- figd_ PMAK- pat-na1- pat-eu1-", body: classWord, min: 30},
-	{prefixes: "SK key-", body: classHex, min: 32},
+	{prefixes: "SK", body: classHex, min: 32},
+	{prefixes: "key-", find: findMailgunKey},
+	{prefixes: "pat", find: findAirtableToken},
 	{prefixes: "ntn_ secret_ lin_api_ lin_oauth_", body: classAlnum, min: 32},
 
 	// Payments and shops: Stripe, Square, Shopify
@@ -148,16 +150,43 @@ func (shape *secretShape) match(text string, start, end int) secretSpan {
 	if shape.find != nil {
 		return shape.find(text, start, end)
 	}
-	if classAt(text, start-1)&classAlnum != 0 && (end-start < 4 || classAt(text, end-1)&classAlnum != 0 || shape.body == classHex && end-start == 4) {
+	isDistinctive := end-start >= 4 && classAt(text, end-1)&classAlnum == 0
+	if !isDistinctive && classAt(text, start-1)&classAlnum != 0 {
 		return secretSpan{}
 	}
 	head := windowAt(text, end)
 	head = head[:spanOf(head, 0, shape.body)]
-	// sk-learn-compatible-models and npm_config_… only begin like a token.
-	if len(head) < shape.min || isPlainWords(head) && end-start < 6 {
+	// sk-learn-k8s-operator only begins like a token.
+	if len(head) < shape.min || end-start < 6 && shape.body&classDash != 0 && isHyphenatedName(head) {
 		return secretSpan{}
 	}
 	return secretSpan{start, spanBefore(text, spanOf(text, end, shape.body), classDot)}
+}
+
+func isHyphenatedName(text string) bool {
+	for part := range strings.FieldsFuncSeq(text, func(r rune) bool { return r == '-' || r == '_' || r == '.' }) {
+		if len(part) > 4 && (classesIn(part)&classDigit != 0 || !isPronounceable(part)) {
+			return false
+		}
+	}
+	return true
+}
+
+// findMailgunKey leaves cache-key-DIGEST alone.
+func findMailgunKey(text string, start, end int) secretSpan {
+	if classAt(text, start-1)&classWord != 0 || spanOf(windowAt(text, end), 0, classHex) != 32 {
+		return secretSpan{}
+	}
+	return secretSpan{start, end + 32}
+}
+
+// findAirtableToken takes pat, an id of 14, a dot and 64 hex digits.
+func findAirtableToken(text string, start, end int) secretSpan {
+	head := windowAt(text, end)
+	if spanOf(head, 0, classAlnum) != 14 || classAt(head, 14) != classDot || spanOf(head, 15, classHex) != 79 {
+		return secretSpan{}
+	}
+	return secretSpan{start, end + 79}
 }
 
 func findSigningKey(text string, start, end int) secretSpan {
@@ -273,7 +302,7 @@ func discordWebhook(text string, start, end int) secretSpan {
 // generatedSegment takes the next path segment if it is no name, number or UUID.
 func generatedSegment(text string, _, end int) secretSpan {
 	head := windowAt(text, end)
-	if head = head[:spanOf(head, 0, classWord)]; !looksGenerated(head) || isUUID(head) || len(head) < 20 {
+	if head = head[:spanOf(head, 0, classWord)]; !looksGenerated(head) || len(head) < 20 {
 		return secretSpan{}
 	}
 	return secretSpan{end, spanOf(text, end, classWord)}

@@ -20,7 +20,7 @@ const (
 	classHexLetter
 	classDash   // - _
 	classDot    // .
-	classBase64 // + /
+	classBase64 // + / ~
 	classEquals
 	classColon
 	classSpace
@@ -40,7 +40,7 @@ var byteClasses = func() (classes [256]byteClass) {
 	for class, chars := range map[byteClass]string{
 		classLower: "abcdefghijklmnopqrstuvwxyz", classUpper: "ABCDEFGHIJKLMNOPQRSTUVWXYZ",
 		classDigit: "0123456789", classHexLetter: "abcdefABCDEF", classDash: "-_", classDot: ".",
-		classBase64: "+/", classEquals: "=", classColon: ":", classSpace: " \t\r\n",
+		classBase64: "+/~", classEquals: "=", classColon: ":", classSpace: " \t\r\n",
 		classQuote: "\"'`", classURL: "?#@", classEscape: `%\`,
 	} {
 		for i := range len(chars) {
@@ -86,6 +86,7 @@ type secretSpan struct{ start, end int }
 // A secretScan collects the secrets in one text.
 type secretScan struct {
 	text  string
+	isID  bool // the text may look random
 	spans []secretSpan
 }
 
@@ -128,17 +129,17 @@ func redactString(text string, isID bool) (string, int) {
 
 // findSecrets looks at text as it stands, and again under each layer of escapes.
 func findSecrets(text string, isID bool, layers int) []secretSpan {
-	s := secretScan{text: text}
+	s := secretScan{text: text, isID: isID}
 	classes := classesIn(text)
 	s.findShapes()
+	if !isID && len(text) >= minRandomRun && classes&classLetter == classLetter {
+		s.findRandom()
+	}
 	if classes&(classEquals|classColon|classSpace) != 0 {
 		s.findLabelled()
 	}
 	if classes&classURL != 0 {
 		s.findInURLs()
-	}
-	if !isID && len(text) >= minRandomRun && classes&classLetter == classLetter {
-		s.findRandom()
 	}
 	if classes&classEscape == 0 {
 		return s.spans

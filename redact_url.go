@@ -7,48 +7,81 @@ package main
 import "strings"
 
 func (s *secretScan) findInURLs() {
-	for start := 0; start < len(s.text); {
-		end := start
-		for end < len(s.text) && !endsURL(s.text, end) {
-			end++
+	text := s.text
+	for start := 0; start < len(text); {
+		end, inQuery := start, false
+		var classes byteClass
+		for ; end < len(text) && !endsBareText(text, end); end++ {
+			c := text[end]
+			if c == '"' && !strings.Contains(windowAt(text, end), "@") || c == '"' && classAt(text, end-1)&classAlnum == 0 {
+				break
+			}
+			classes |= byteClasses[c]
+			inQuery = inQuery || c == '?'
+			// A query value may be JSON or in quotes, though it ought to be escaped.
+			if rest := text[end+1:]; inQuery && c == '=' && (strings.HasPrefix(rest, "{") || strings.HasPrefix(rest, `["`)) {
+				end = bracketedEnd(text, end+1) - 1
+			} else if inQuery && c == '=' && classAt(rest, 0) == classQuote && classAt(rest, 1)&classAlnum != 0 {
+				end = min(quotedEnd(text, end+1), len(text)-1)
+			}
 		}
-		if word := s.text[start:end]; classesIn(word)&classURL != 0 {
-			s.markUserInfo(start, end)
-			s.markQuery(start, trimClosers(s.text, start, end))
+		if classes&(classURL|classColon) != 0 {
+			s.markQuery(start, s.markUserInfo(start, end), end)
 		}
 		start = end + 1
 	}
 }
 
-func endsURL(text string, i int) bool {
-	c := text[i]
-	return c <= ' ' || c == '"' || c == '`' || c == '\'' && classAt(text, i+1)&classAlnum == 0
-}
-
-// markUserInfo marks the user and password of each URL in text[start:end].
-func (s *secretScan) markUserInfo(start, end int) {
-	word := s.text[start:end]
-	before, rest, found := strings.Cut(word, "://")
+// markUserInfo marks the user and password of each URL in text[start:end]. It
+// returns where a query can start, since a password may hold a ? or a #.
+func (s *secretScan) markUserInfo(start, end int) (queryFrom int) {
+	queryFrom = start
+	scheme, rest, found := strings.Cut(s.text[start:end], "://")
 	if !found {
 		s.markBareUserInfo(start, end)
-		return
 	}
-	for start += len(before); found; start += len(before) {
-		start += len("://")
-		before, rest, found = strings.Cut(rest, "://")
-		authority := before
-		if i := strings.IndexAny(before, "/?#"); i >= 0 {
-			authority = before[:i]
-		}
-		at := strings.LastIndexByte(authority, '@')
-		// What is no host and port is a password with an unescaped / ? or #.
-		host := authority[at+1:]
-		if _, port, ok := strings.Cut(host, ":"); ok && host[0] != '[' && (port == "" && len(host) > 2 || spanOf(port, 0, classDigit) < len(port)) ||
-			at >= 0 && !strings.Contains(host, ".") && strings.Contains(authority[:at], ":") {
-			at = strings.LastIndexByte(before, '@')
+	for first := true; found; first = false {
+		start += len(scheme) + len("://")
+		isWeb := strings.HasSuffix(scheme, "http") || strings.HasSuffix(scheme, "https")
+		first = first && !strings.ContainsAny(scheme, "?#")
+		var address string
+		address, rest, found = strings.Cut(rest, "://")
+		at, malformed := userInfoEnd(address, isWeb)
+		if malformed && at < 0 && !found {
+			// The password may hold a space.
+			line, _, _ := strings.Cut(windowAt(s.text, start), "\n")
+			if at = strings.IndexByte(line, '@'); strings.Count(line[:at+1], " ") > 3 || strings.Contains(line[:at+1], "://") {
+				at = -1
+			}
 		}
 		s.mark(start, start+at)
+		if first && at > 0 && !strings.Contains(s.text[start:start+at], "=") {
+			queryFrom = start + at
+		}
+		scheme = address
 	}
+	return queryFrom
+}
+
+// userInfoEnd finds the at sign before the host in what follows "://". Where
+// the authority is no host and port, a password has an unescaped / ? or #.
+func userInfoEnd(address string, isWeb bool) (at int, malformed bool) {
+	authority := address
+	if i := strings.IndexAny(address, "/?#"); i >= 0 {
+		authority = address[:i]
+	}
+	at = strings.LastIndexByte(authority, '@')
+	host, port, hasPort := strings.Cut(authority[at+1:], ":")
+	isHost := strings.Contains(host, ".") || host == "localhost" || strings.HasPrefix(host, "[")
+	isPort := port != "" && spanOf(port, 0, classDigit) == len(port)
+	switch {
+	case hasPort && at < 0 && !strings.HasPrefix(host, "[") && !isPort:
+		return strings.LastIndexByte(address, '@'), authority == address
+	case !isHost && !isWeb && strings.Contains(authority, ":"):
+		path, _, _ := strings.Cut(address, "=")
+		return max(at, strings.LastIndexByte(path, '@')), false
+	}
+	return at, false
 }
 
 // notUsers come before a colon and an at sign without being a user's name.
@@ -68,15 +101,19 @@ func (s *secretScan) markBareUserInfo(start, end int) {
 		return
 	}
 	colon := strings.IndexByte(word[:at], ':')
+	if field := spanBefore(word, at, className) - 1; field > colon && word[field] == '=' && strings.Contains(word[colon+1:field], ",") {
+		return // time:12,email=…
+	}
 	if colon < 0 || colon+1 == at || word[colon+1] == '\\' || word[colon+1] == '/' || word[colon+1] == '@' ||
-		strings.HasPrefix(host, "sha256:") || host == "" || isVersion(host) {
+		strings.HasPrefix(host, "sha256:") || host == "" || isVersion(host) || isNumeric(word[:at]) {
 		return
 	}
 	from := spanBefore(word, colon, className)
 	user := word[from:colon]
 	isDriver := strings.HasPrefix(host, "tcp(") || strings.HasPrefix(host, "unix(") || host[0] == '/'
 	isAddress := notUsers.has(user) && (user != "user" || !strings.ContainsAny(host, ":/") && isPlainWords(word[colon+1:at]))
-	if user != "" && (isDriver || !isAddress && classAt(host, 0)&classAlnum != 0) {
+	isRepository := strings.Contains(user, ".") && strings.Contains(word[colon:at], "/")
+	if user != "" && !isRepository && (isDriver || !isAddress && classAt(host, 0)&classAlnum != 0) {
 		s.mark(start+from, start+at)
 	}
 }
@@ -88,26 +125,32 @@ func isVersion(text string) bool {
 	return end > 0 && strings.Count(number[:end], ".") < 3 && classAt(number, end)&classLetter == 0
 }
 
-// markQuery marks each query value and the fragment in text[start:end].
-func (s *secretScan) markQuery(start, end int) {
+// markQuery marks each query value and the fragment of the URL in
+// text[start:end], looking for them from i on.
+func (s *secretScan) markQuery(start, i, end int) {
 	text := s.text[:end]
-	i := strings.IndexAny(text[start:], "?#")
-	if i < 0 {
-		return
+	for ; ; i++ {
+		if i >= end {
+			return
+		}
+		if text[i] != '?' && text[i] != '#' {
+			continue
+		}
+		// A question, or owner/repo#12, is no URL.
+		address := strings.TrimLeft(text[start:i], "([<'`")
+		host, _, hasPath := strings.Cut(address, "/")
+		name := spanOf(text, i+1, className|classEscape)
+		if hasPath && (host == "" || strings.ContainsAny(host, ".:=") || strings.Contains(address, "://")) ||
+			text[i] == '?' && name > i+1 && classAt(text, name) == classEquals {
+			break
+		}
+		start = i + 1
 	}
-	i += start
-	address := strings.TrimLeft(text[start:i], "([<'")
-	host, _, hasPath := strings.Cut(address, "/")
-	// A question, or owner/repo#12, is no URL.
-	isURL := hasPath && (host == "" || strings.HasSuffix(host, ":") || strings.HasSuffix(host, "=") ||
-		strings.ContainsAny(host, ".:"))
-	if name := spanOf(text, i+1, className); !isURL && (text[i] == '#' || name == i+1 || classAt(text, name)&classEquals == 0) {
-		return
-	}
+	end = trimClosers(text, i, end)
 	for i < end && text[i] != '#' {
 		from := i + 1
 		i = end
-		if size := strings.IndexAny(text[from:], "&#"); size >= 0 {
+		if size := strings.IndexAny(text[from:end], "&#"); size >= 0 {
 			i = from + size
 		}
 		// A parameter with no name is all value; so is padded base64.

@@ -1,0 +1,99 @@
+package main
+
+import "testing"
+
+func TestRedactLabelledValues(t *testing.T) {
+	checkRedactedText(t,
+		`DB_PASSWORD=«hunter2» ./migrate --dry-run`,
+		`export GITHUB_TOKEN_WORK=«‹h20›»`,
+		`login failed (password: «swordfish») for ann`,
+		`client_secret: «swordfish» was rejected`,
+		`password = «hunter2», user = ann`,
+		`secret:«swordfish»`,
+		`X-Api-Key:«‹h8›»`,
+		`bad API key: «‹h8›».`,
+		`user[password]=«‹h8›»&user.name=ann`,
+		`os.environ["API_KEY"] = "«a b»"`,
+		`:password => '«a b»'`,
+		`{"refresh_token": "«‹h8›»", "expires_in": 3600, "token_type": "Bearer", "secret": null}`,
+		`{"otp":«123456»,"body":«{"a":[1,"}"]}»,"n":2}`,
+		`{'password': b'«‹h8›»', 'token': None}`,
+		`[{"name":"DB_PASSWORD","value":"«x y»"},{"name":"PORT","value":"80"}]`,
+		`[('X-Auth-Token', '«‹h12›»'), ('Accept', 'text/html')]`,
+		`map[Authorization:«[Bearer ‹h8›]» Password:«‹h8›» User:ann]`,
+		`<password>«a b»</password><user>ann</user>`,
+		`Server=db;User Id=sa;Pwd=«‹h8›»;Initial Catalog=app`,
+		`AccountName=acme;AccountKey=«‹h20›==»;EndpointSuffix=core.example`,
+		`requests.get(url, auth=«‹h8›»)`,
+		`tokens: «["‹h8›"]»`,
+		`key=«‹h32›» code=«‹a20›»`,
+		"private_key: |\n  «‹h8›\n  ‹h8›»\nuser: ann",
+		"password:\n  «hunter2»\nuser: ann",
+		`passphrase: «correct horse battery staple», then retry`,
+		`CREATE USER ann WITH PASSWORD '«swordfish»';`,
+		`failed with token: «my-own-value» at last`,
+		`sent body=«a=1&b=2» twice`,
+		`machine a.example login ann password «hunter2»`,
+		`the token is «‹h40›», and the API key «‹h32›» too`,
+	)
+}
+
+func TestRedactFlags(t *testing.T) {
+	checkRedactedText(t,
+		`deploy --password «swordfish» --api-key=«‹h8›» -token "«a b»" --region eu`,
+		`java -Ddb.password=«‹h8›» -jar app.jar`,
+		`curl -u «ann:hunter2» --user=«ann:hunter2» https://a.example/`,
+		`['login', '--password', '«swordfish»', '--quiet']`,
+		`docker login --password-stdin --username ann`,
+		`docker run -u 1000:1000 --token-file /run/token --max-tokens 4096 --key server.key`,
+		`gh auth login --with-token < file`,
+		`psql --no-password app; mysql --password --verbose`,
+		`--token is required`,
+	)
+}
+
+func TestRedactHeadersInText(t *testing.T) {
+	checkRedactedText(t,
+		`curl -H "Authorization: Bearer «‹h8›»" -H 'Accept: */*'`,
+		`Authorization: token «swordfish» failed`,
+		`Authorization: «Custom ‹h8›» failed`,
+		`authorization: «‹h40›» failed`,
+		`Proxy-Authorization: Basic «YTpi» failed`,
+		`Authorization: Digest «username="ann", response="‹h32›"» failed`,
+		`Authorization: AWS4-HMAC-SHA256 «Credential=a/b, SignedHeaders=host;date, Signature=‹h64›» failed`,
+		"Cookie: «a=1; sid=‹h8›; theme=dark»\r\nHost: a.example",
+		`sent Bearer «my-own-value» and bearer «‹h12›».`,
+		`sent Bearer «12|‹h12›» twice`,
+		`sent Basic «YW5uOmh1bnRlcjI=» twice`,
+		`Bearer realm="api", error="invalid_token"`,
+		`Bearer token expired; Basic authentication failed; the bearer should retry; basic x86_64 support`,
+		`Authorization: Bearer $GITHUB_TOKEN`,
+	)
+}
+
+func TestRedactKeepsErrorsAndNames(t *testing.T) {
+	checkRedactedText(t,
+		`oauth2: cannot fetch token: 401 Unauthorized`,
+		`failed to refresh token: invalid_grant`,
+		`cannot refresh token: server closed the stream`,
+		`invalid token: expired`,
+		`missing secret: GITHUB_TOKEN`,
+		`GITHUB_TOKEN: not set`,
+		`missing "api_key": required`,
+		`Post "https://a.example/oauth/token": dial tcp 192.0.2.1:443: i/o timeout`,
+		`open /run/secrets/db_password: read-only file system`,
+		`internal/auth/token.go:112: undefined: parse`,
+		`read body: stream reset`,
+		`Unexpected token: <`,
+		`--- PASS: TestLogin (0.01s) pass=12 fail=0`,
+		`password authentication failed for user "ann"`,
+		`scopes secrets:read auth:login token:refreshed`,
+		`arn:aws:secretsmanager:eu-west-1:123456789012:secret:prod/db`,
+		`max_tokens=4096 input_tokens: 12 tokens: 7 token_type=Bearer auth_type: oauth2 auth=none`,
+		`PWD=/home/ann key=color code=404 code: InvalidParameterValueException session=123e4567-e89b-42d3-a456-426614174000`,
+		`password= user=ann token=null secret=${DB_PASSWORD}`,
+		`["GITHUB_TOKEN", "GH_TOKEN"] ("access_token", "expires_in")`,
+		`if token == nil { std::token::parse() }`,
+		`usage: login <token> <host>`,
+	)
+}
