@@ -301,7 +301,7 @@ func isSecretName(name string) bool {
 // isIDName reports whether name is that of an id, a digest or a public key.
 func isIDName(name string) bool {
 	var words nameWords
-	words.read(name)
+	words.read(name[max(0, len(name)-48):]) // asked once for each item of an array
 	last, before := words.at(0), words.at(1)
 	return idWords[string(last)] || digestWords[string(last)] ||
 		string(last) == "key" && (string(before) == "public" || string(before) == "idempotency")

@@ -164,7 +164,7 @@ func ordinaryMembers() []member {
 		stringMember("provider", "github"), stringMember("connection", "GITHUB_TOKEN"), stringMember("status", "success"),
 		stringMember("host", "api.github.com"), stringMember("method", "GET"), stringMember("path", "/repos/acme/tools/issues"),
 		intMember("status_code", 200), intMember("duration_ms", 84), intMember("request_bytes", 0),
-		intMember("response_bytes", 5120), stringMember("run_id", "run_3f9c0a1b2d4e5f60"), boolMember("cached", false),
+		intMember("response_bytes", 5120), stringMember("run_id", "run_019b2e6f3c1a7d4e8f0a1b2c3d4e5f60"), boolMember("cached", false),
 	}
 }
 

@@ -4,6 +4,7 @@ import (
 	"math/rand/v2"
 	"net/url"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -117,7 +118,7 @@ func hostileTexts(size int) map[string]string {
 	for _, unit := range []string{
 		"a", "aB3", "Ab-", "key=", "key:", "key:[", `key="`, "token ", "token: a ", "tokens={", "token_x=a,", "auth: basic ",
 		"password:\n ", "Bearer ", "Bearer a=", "cookie: a=b; ", "--key ", "-u ", "<token>", "('token','a',", `"value":`,
-		"a://", "a://b:c ", "a:b@", "?", "?a=", "?a={", "/a?", "#", `a"`, "a;", "=)", "%25", "%2525252525", `\`,
+		"a://", "a://b:c ", "body=a&", `a"@`, "Authorization: a b, ", "a:b@", "?", "?a=", "?a={", "/a?", "#", `a"`, "a;", "=)", "%25", "%2525252525", `\`,
 		"sk-", "sk-a-", "eyJ", "-----BEGIN ", "/hooks/", "/services/T", "1:AA", "$2a$ ", "id ", " ", "meta_",
 	} {
 		texts[unit] = strings.Repeat(unit, size/len(unit))
@@ -145,11 +146,15 @@ func BenchmarkRedactHostile(b *testing.B) {
 func redactionTimePerByte(b *testing.B, text string) float64 {
 	best := 0.0
 	for i := range 5 {
+		list := value{kind: jsonArray, items: []member{stringMember("", text)}}
+		for part := range slices.Chunk([]byte(text), minRandomRun) {
+			list.items = append(list.items, stringMember("", string(part)))
+		}
 		start := b.Elapsed()
-		redactMembers([]member{stringMember(text, text)})
+		redactMembers([]member{{text, list}})
 		if took := float64(b.Elapsed() - start); i == 0 || took < best {
 			best = took
 		}
 	}
-	return best / float64(2*len(text))
+	return best / float64(3*len(text))
 }
