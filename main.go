@@ -1,4 +1,41 @@
-// Authsome is the audit log for AI agents.
+// Authsome is the audit log for AI agents: a daemon, a CLI and a dashboard in
+// one binary.
+//
+// The package is flat, and a file's prefix says where it belongs:
+//
+//	cli*.go    flags in, text out; the daemon's one HTTP client
+//	api*.go    routes, credentials and scope; no SQL
+//	store*.go  the schema, the one writer and the queries; no HTTP
+//	proxy*.go  the recording sidecar of `authsome run`; never the store
+//	os_*.go    what differs between Unix and Windows
+//	the rest   rules and formats: events, redaction, proofs, the tree, the home
+//
+// An event travels one way: decode, attribute and redact (newDraft), sequence
+// and hash (the writer), commit, answer. Posted, imported and the daemon's own
+// events all take that path. Every read takes a scope, which only
+// authentication makes.
 package main
 
-func main() {}
+import (
+	"os"
+	"runtime/debug"
+)
+
+// release is filled in by the release script.
+var release = ""
+
+// version returns the release, or else what the go command knows of the commit.
+func version() string {
+	if release != "" {
+		return release
+	}
+	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" && info.Main.Version != "(devel)" {
+		return info.Main.Version
+	}
+	return "devel"
+}
+
+func main() {
+	c := &cli{stdin: os.Stdin, stdout: os.Stdout, stderr: os.Stderr, getenv: os.Getenv}
+	os.Exit(c.main(os.Args[1:]))
+}

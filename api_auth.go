@@ -1,0 +1,152 @@
+package main
+
+import (
+	"hash/maphash"
+	"net/http"
+	"strings"
+	"sync"
+	"time"
+)
+
+// A caller is who a request's credentials prove it to be. Along with an error,
+// it is who they once stood for, or the zero caller if that is not proven.
+type caller struct {
+	identity   identity
+	role       string
+	access     access
+	token      digest // of a bearer token
+	bodyDigest string // that a proof vouches for
+}
+
+func (c caller) actor() actor {
+	if c.identity.Handle == "" {
+		return systemActor
+	}
+	return actor{c.identity.Handle, c.identity.PrincipalID}
+}
+
+func (c caller) scope() scope { return scope{c.role == roleAdmin, c.identity.PrincipalID} }
+
+func (c caller) may(needed access) error {
+	switch {
+	case c.access >= needed:
+		return nil
+	case c.access == accessRead:
+		return forbidden.refusal("read_only_token", "a dashboard's token can only read")
+	case c.access == accessPost:
+		return forbidden.refusal("token_cannot_manage", "a token can only read and post events: use the authsome command, or a PoP proof")
+	}
+	return forbidden.refusal("not_admin", "only an admin can do that")
+}
+
+func (a *api) authenticate(r *http.Request) (caller, error) {
+	scheme, credential, _ := strings.Cut(r.Header.Get("Authorization"), " ")
+	credential = strings.TrimSpace(credential)
+	dir := a.store.state.Load().directory
+	switch {
+	case strings.EqualFold(scheme, "Bearer"):
+		return a.resolve(dir, caller{token: hashSecret(credential)})
+	case strings.EqualFold(scheme, "PoP"):
+		p, err := checkProof(credential, r.Method, r.RequestURI, a.now())
+		if err != nil {
+			return caller{}, err
+		}
+		c, err := a.resolve(dir, caller{identity: identity{Handle: p.handle, DID: p.did}, bodyDigest: p.bodyDigest})
+		if err != nil {
+			return c, err
+		}
+		if err := a.proofs.use(p, a.now()); err != nil {
+			return caller{}, err
+		}
+		return c, nil
+	}
+	return caller{}, unauthenticated.refusal("no_credentials",
+		"credentials are needed: send Authorization: Bearer with a token from `authsome token`, or a PoP proof")
+}
+
+// resolve finds what a checked credential stands for in dir. Requests that
+// last call it again, so that a revocation or a new role reaches them.
+func (a *api) resolve(dir *directory, c caller) (caller, error) {
+	var t token
+	byToken := c.token != digest{}
+	if byToken {
+		t = dir.tokens[c.token]
+		c.identity, c.access = dir.identities[t.handle], t.access
+		if c.identity.Handle == "" {
+			return caller{}, unauthenticated.refusal("unknown_token", "the token is unknown or has ended: get a new one with `authsome token`")
+		}
+	} else {
+		registered := dir.identities[c.identity.Handle]
+		if registered.DID != c.identity.DID {
+			return caller{}, unauthenticated.refusal("unknown_identity", "no identity here has that handle and key: add it with `authsome identity add`")
+		}
+		c.identity, c.access = registered, accessManage
+	}
+	if c.role = dir.principals[c.identity.PrincipalID].Role; c.role == roleAdmin && !byToken {
+		c.access = accessAdmin
+	}
+	switch {
+	case c.identity.Revoked:
+		return c, unauthenticated.refusal("identity_revoked", "this identity was revoked: add a new one with `authsome identity add`")
+	case byToken && !a.now().Before(t.expires):
+		return c, unauthenticated.refusal("token_expired", "the token has expired: get a new one with `authsome token`")
+	}
+	return c, nil
+}
+
+const (
+	proofGeneration = 30 * time.Second
+	maxProofsKept   = 2 << 20 // about 40 MB
+)
+
+// proofMemory remembers each jti for as long as its proof could be accepted.
+// It keeps a keyed 64-bit hash of it, in sets by expiry that are dropped whole.
+type proofMemory struct {
+	seed maphash.Seed
+
+	mu   sync.Mutex
+	used map[int64]map[uint64]struct{} // by the Unix time after which all have expired
+}
+
+func newProofMemory() *proofMemory {
+	return &proofMemory{seed: maphash.MakeSeed(), used: map[int64]map[uint64]struct{}{}}
+}
+
+func (m *proofMemory) use(p proof, now time.Time) error {
+	id := maphash.Comparable(m.seed, [2]string{p.handle, p.id})
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	kept := 0
+	for end, ids := range m.used {
+		if end < now.Unix() {
+			delete(m.used, end)
+		} else if _, seen := ids[id]; seen {
+			return unauthenticated.refusal("proof_replayed", "the proof's jti was used before: sign a new proof for each request")
+		} else {
+			kept += len(ids)
+		}
+	}
+	if kept >= maxProofsKept {
+		return unavailable.errorf("the daemon has too many recent proofs to remember: send events in batches, and again shortly")
+	}
+	end := p.expires.Add(maxClockSkew + proofGeneration).Truncate(proofGeneration).Unix()
+	if m.used[end] == nil {
+		m.used[end] = map[uint64]struct{}{}
+	}
+	m.used[end][id] = struct{}{}
+	return nil
+}
+
+type whoamiAnswer struct {
+	Identity      string `json:"identity"`
+	DID           string `json:"did"`
+	PrincipalID   string `json:"principal_id"`
+	PrincipalName string `json:"principal_name"`
+	PrincipalRole string `json:"principal_role"`
+}
+
+func (a *api) whoami(w http.ResponseWriter, r *request) error {
+	id := r.caller.identity
+	name := a.store.state.Load().directory.principals[id.PrincipalID].Name
+	return writeJSON(w, http.StatusOK, whoamiAnswer{id.Handle, id.DID, id.PrincipalID, name, r.caller.role})
+}

@@ -1,0 +1,128 @@
+package main
+
+import (
+	"context"
+	"flag"
+	"fmt"
+	"io"
+	"math"
+	"net/http"
+	"slices"
+	"strings"
+)
+
+// maxEmitBytes bounds `emit -`, which checks all of its input before it sends any.
+const maxEmitBytes = 256 << 20
+
+func emitCommand() command {
+	return command{
+		name:    "emit",
+		args:    "EVENT [KEY=VALUE…]",
+		summary: "Record an event",
+		about: "Values are strings. The keys provider, connection, status, event_id and\n" +
+			"timestamp fill those fields; any other key is a detail.\n\n" +
+			"With - for EVENT, it reads JSON events from stdin to its end: one a line, or an\n" +
+			"array. If any of them is invalid, none is recorded.",
+		examples: []string{"authsome emit deploy.finished provider=github status=success ref=main",
+			`echo '{"event":"job.done","rows":120}' | authsome emit -`},
+		setup: func(c *cli, _ *flag.FlagSet) action { return c.emit },
+	}
+}
+
+type postAnswer struct {
+	Status   string   `json:"status"`
+	EventID  string   `json:"event_id,omitempty"`
+	EventIDs []string `json:"event_ids,omitzero"`
+}
+
+func (c *cli) emit(ctx context.Context, args []string) error {
+	body, err := c.emitBody(args)
+	if err != nil {
+		return err
+	}
+	events, single, err := splitBody(body, math.MaxInt)
+	if err != nil {
+		return err
+	}
+	batches, err := batchEvents(events)
+	if err != nil {
+		return err
+	}
+	cl, err := c.connect(ctx)
+	if err != nil {
+		return err
+	}
+	ids := []string{}
+	for _, batch := range batches {
+		answer, err := call[postAnswer](ctx, cl, http.MethodPost, "/api/audit/events", []byte("["+strings.Join(batch, ",")+"]"))
+		if err != nil && len(ids) > 0 {
+			return fmt.Errorf("the first %d events were recorded; counting on from there, %w", len(ids), err)
+		} else if err != nil {
+			return err
+		}
+		ids = append(ids, answer.EventIDs...)
+	}
+	if single && len(ids) == 1 {
+		return report(c, postAnswer{Status: "ok", EventID: ids[0]}, "recorded %s", ids[0])
+	}
+	return report(c, postAnswer{Status: "ok", EventIDs: ids}, "recorded %s", counted(int64(len(ids)), "event", "events"))
+}
+
+func (c *cli) emitBody(args []string) (string, error) {
+	if args[0] == "-" {
+		if len(args) > 1 {
+			return "", wrongUsage.errorf("emit - takes its events from stdin, and no KEY=VALUE")
+		}
+		var body strings.Builder
+		if _, err := io.Copy(&body, io.LimitReader(decodeText(c.stdin), maxEmitBytes+1)); err != nil {
+			return "", fmt.Errorf("cannot read stdin: %w", err)
+		}
+		if body.Len() > maxEmitBytes {
+			return "", tooLarge.errorf("the input is over %d MiB: send it in several parts", maxEmitBytes>>20)
+		}
+		return body.String(), nil
+	}
+	event, details := objectValue(stringMember("event", args[0])), objectValue()
+	for i, arg := range args[1:] {
+		key, text, ok := strings.Cut(arg, "=")
+		if !ok || key == "" {
+			return "", wrongUsage.errorf("argument %d is not KEY=VALUE. See `authsome help emit`", i+2)
+		}
+		// In metadata, a detail called identity or source is kept and not ignored.
+		if key == "event_id" || key == "timestamp" || slices.Contains(senderLabels[:], key) {
+			event.items = append(event.items, stringMember(key, text))
+		} else {
+			details.items = append(details.items, stringMember(key, text))
+		}
+	}
+	event.items = append(event.items, member{"metadata", details})
+	return string(appendJSON(nil, event)), nil
+}
+
+// batchEvents cuts events into requests. One request is stored whole or not at
+// all. Several are not, so their events are first checked as the daemon would.
+func batchEvents(events []string) (batches [][]string, err error) {
+	if len(events) <= maxRequestEntryBytes/maxEntryBytes {
+		return [][]string{events}, nil
+	}
+	var parser jsonParser
+	first, size := 0, 0
+	for i, text := range events {
+		d, err := draftPosted(&parser, text, i+1, systemActor)
+		if err != nil {
+			return nil, err
+		}
+		weight := max(len(text), len(d.rest)) + 1
+		if size += weight; i-first == maxRequestEvents || size >= maxRequestBytes {
+			batches, first, size = append(batches, events[first:i]), i, weight
+		}
+	}
+	return append(batches, events[first:]), nil
+}
+
+func counted(n int64, one, many string) string {
+	if n == 1 {
+		return "1 " + one
+	}
+	return fmt.Sprintf("%d %s", n, many)
+}

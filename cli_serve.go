@@ -1,0 +1,184 @@
+package main
+
+// The daemon's process: its lock, its listener, and a clean stop.
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"errors"
+	"flag"
+	"fmt"
+	"log"
+	"net"
+	"os"
+	"os/signal"
+	"path/filepath"
+	"runtime/debug"
+	"strconv"
+	"strings"
+	"syscall"
+	"time"
+)
+
+const (
+	defaultHost = "127.0.0.1"
+	defaultPort = "7999"
+
+	heapLimit = 80 << 20 // soft: the collector works harder as the heap nears it
+	stopGrace = 35 * time.Second
+)
+
+type serveOptions struct {
+	host, port, tlsCert, tlsKey string
+	allowHosts                  []string
+}
+
+func declareServeFlags(flags *flag.FlagSet) *serveOptions {
+	var o serveOptions
+	flags.StringVar(&o.host, "host", "", "listen on this `ADDRESS` (default: $AUTHSOME_HOST, else "+defaultHost+")")
+	flags.StringVar(&o.port, "port", "", "listen on this `PORT`; 0 is any (default: $AUTHSOME_PORT, else "+defaultPort+")")
+	path := func(target *string) func(string) error {
+		return func(text string) (err error) {
+			*target, err = filepath.Abs(text)
+			return err
+		}
+	}
+	flags.Func("tls-cert", "the certificate's PEM `FILE`; needed beyond loopback", path(&o.tlsCert))
+	flags.Func("tls-key", "its key's PEM `FILE`", path(&o.tlsKey))
+	flags.Func("allow-host", "also answer to this `NAME`; may be repeated", func(name string) error {
+		o.allowHosts = append(o.allowHosts, name)
+		return nil
+	})
+	return &o
+}
+
+// flags spells the options again, for `daemon serve` in another process.
+func (o *serveOptions) flags() (flags []string) {
+	add := func(name, text string) {
+		if text != "" {
+			flags = append(flags, "--"+name+"="+text)
+		}
+	}
+	add("host", o.host)
+	add("port", o.port)
+	add("tls-cert", o.tlsCert)
+	add("tls-key", o.tlsKey)
+	for _, name := range o.allowHosts {
+		add("allow-host", name)
+	}
+	return flags
+}
+
+func (c *cli) serve(ctx context.Context, o *serveOptions) error {
+	ctx, stop := interruptible(ctx)
+	defer stop()
+	signal.Ignore(syscall.SIGPIPE) // whoever read the first line may be gone
+	debug.SetMemoryLimit(heapLimit)
+	h, err := c.home()
+	if err != nil {
+		return err
+	}
+	if err := h.create(); err != nil {
+		return err
+	}
+	lock, err := lockFile(h.path(daemonLockFile))
+	if err != nil {
+		return err
+	} else if lock == nil {
+		return errors.New("this home's daemon is already running: see `authsome daemon status`")
+	}
+	defer lock.Close()
+	// The record is rewritten in place and at one length, which a full disk allows.
+	announce := func(d daemonRecord) error {
+		d.PID = os.Getpid()
+		_, err := lock.WriteAt(fmt.Appendf(nil, "%-500s\n", jsonBody(d)), 0)
+		return err
+	}
+	if err := announce(daemonRecord{}); err != nil {
+		return err
+	}
+	listener, record, err := c.listen(o)
+	if err != nil {
+		return err
+	}
+	defer listener.Close()
+	logger := log.New(c.stderr, "", log.LstdFlags|log.LUTC)
+	s, err := openStore(h, time.Now, logger)
+	if err != nil {
+		return err
+	}
+	defer s.close()
+	a := newAPI(s, time.Now, logger, o.allowHosts)
+	defer a.close()
+
+	server := a.server()
+	ended := make(chan error, 1)
+	go func() { ended <- server.Serve(listener) }()
+	if err := announce(record); err != nil {
+		return errors.Join(err, server.Close())
+	}
+	fmt.Fprintln(c.stdout, "listening on", record.URL)
+	select {
+	case err = <-ended:
+	case <-ctx.Done():
+	}
+	announce(daemonRecord{})
+	grace, cancel := context.WithTimeout(context.Background(), stopGrace)
+	defer cancel()
+	if server.Shutdown(grace) != nil {
+		server.Close()
+	}
+	return err
+}
+
+func (c *cli) listen(o *serveOptions) (net.Listener, daemonRecord, error) {
+	var record daemonRecord
+	host := hostName(cmp.Or(o.host, c.getenv("AUTHSOME_HOST"), defaultHost))
+	port := cmp.Or(o.port, c.getenv("AUTHSOME_PORT"))
+	var fromEnvironment []string
+	if o.host == "" && c.getenv("AUTHSOME_HOST") != "" {
+		fromEnvironment = append(fromEnvironment, "AUTHSOME_HOST")
+	}
+	if o.port == "" && port != "" {
+		fromEnvironment = append(fromEnvironment, "AUTHSOME_PORT")
+	}
+	var hint string
+	if fromEnvironment != nil {
+		hint = " (the address is from " + strings.Join(fromEnvironment, " and ") + ", which may be meant for the Python authsome)"
+	}
+	if _, err := strconv.ParseUint(cmp.Or(port, defaultPort), 10, 16); err != nil {
+		return nil, record, wrongUsage.errorf("the port must be a number from 0 to 65535%s", hint)
+	}
+	if (o.tlsCert == "") != (o.tlsKey == "") {
+		return nil, record, wrongUsage.errorf("--tls-cert and --tls-key go together")
+	}
+	if o.tlsCert == "" && !isLoopbackName(host) {
+		return nil, record, wrongUsage.errorf("listening beyond loopback needs --tls-cert and --tls-key%s", hint)
+	}
+	var config *tls.Config
+	if o.tlsCert != "" {
+		certificate, err := tls.LoadX509KeyPair(o.tlsCert, o.tlsKey)
+		if err != nil {
+			return nil, record, fmt.Errorf("cannot use --tls-cert and --tls-key: %w", err)
+		}
+		config, record.Certificate = &tls.Config{Certificates: []tls.Certificate{certificate}}, bodyDigest(certificate.Certificate[0])
+	}
+	listener, err := net.Listen("tcp", net.JoinHostPort(host, cmp.Or(port, defaultPort)))
+	if err != nil && port == "" {
+		listener, err = net.Listen("tcp", net.JoinHostPort(host, "0"))
+	}
+	if err != nil {
+		return nil, record, fmt.Errorf("%w%s", err, hint)
+	}
+	address := *listener.Addr().(*net.TCPAddr)
+	if address.IP.IsUnspecified() {
+		address.IP = net.ParseIP(defaultHost)
+	}
+	if config == nil {
+		record.URL = "http://" + address.String()
+		return listener, record, nil
+	}
+	record.URL = "https://" + address.String()
+	return tls.NewListener(listener, config), record, nil
+}

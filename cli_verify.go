@@ -1,0 +1,152 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"strings"
+)
+
+func verifyCommand() command {
+	return command{
+		name:    "verify",
+		args:    "[PATH]",
+		summary: "Check that no entry was changed, added or removed",
+		about: "It checks the home's database, or PATH: another audit.db, or a full JSONL export.\n" +
+			"It needs no daemon and changes nothing. It exits with 3 if the log fails.\n" +
+			"Only a checkpoint that was kept elsewhere reveals a rollback.",
+		examples: []string{"authsome verify", "authsome verify --checkpoint monday.checkpoint",
+			"authsome verify --checkpoint monday.checkpoint --key log.pub audit.jsonl"},
+		setup: func(c *cli, flags *flag.FlagSet) action {
+			saved := flags.String("checkpoint", "", "the log must begin with the history that this `FILE` signs")
+			key := flags.String("key", "", "the verifier `KEY`, or a file with it (default: the home's log.pub)")
+			return func(ctx context.Context, args []string) error {
+				return c.verify(ctx, strings.Join(args, ""), *saved, *key)
+			}
+		},
+	}
+}
+
+type verifyResult struct {
+	Status  string `json:"status"`
+	Origin  string `json:"origin"`
+	Entries int64  `json:"entries"`
+	Signed  int64  `json:"signed"` // below Entries where an export goes on after its checkpoint
+}
+
+func (c *cli) verify(ctx context.Context, path, checkpointFile, keyFlag string) error {
+	h, err := c.home()
+	if err != nil {
+		return err
+	}
+	if path == "" && !exists(h.database()) {
+		if exists(h.signerKeyFile()) || exists(h.verifierKeyFile()) {
+			return damaged.errorf("the log fails verification: %s is missing, but its key is still there, so it was deleted", h.database())
+		}
+		return fmt.Errorf("there is no log to verify in %s", h.path())
+	}
+	key, err := chooseVerifierKey(h, keyFlag)
+	if err != nil {
+		return err
+	}
+	show, wipe := c.progress("verified %d entries")
+	v := verification{progress: show}
+	if checkpointFile != "" {
+		text, err := readSmallText(checkpointFile)
+		if err != nil {
+			return fmt.Errorf("cannot read the checkpoint: %w", err)
+		}
+		saved, err := parseCheckpoint(text)
+		if err != nil {
+			return fmt.Errorf("%s is %w", checkpointFile, err)
+		}
+		v.trust(saved, "the checkpoint "+checkpointFile, key)
+	}
+	v, err = verifyPath(ctx, h, path, key, v)
+	wipe()
+	if err != nil {
+		return err
+	}
+	if err := v.finish(); err != nil {
+		return err
+	}
+	result := verifyResult{Status: "ok", Origin: key.origin, Entries: v.tree.size}
+	for _, claim := range v.claims {
+		result.Signed = max(result.Signed, claim.size)
+	}
+	text := fmt.Sprintf("ok: %s of %s, whole and signed", counted(result.Signed, "entry", "entries"), key.origin)
+	if result.Signed < result.Entries {
+		text += fmt.Sprintf("\nnot checked: %s, after the checkpoint", seqRange(result.Signed+1, result.Entries))
+	}
+	return report(c, result, "%s", text)
+}
+
+func chooseVerifierKey(h home, keyFlag string) (verifierKey, error) {
+	if keyFlag == "" {
+		key, err := readVerifierKey(h.verifierKeyFile())
+		if errors.Is(err, fs.ErrNotExist) {
+			err = fmt.Errorf("there is no %s: give the log's verifier key with --key", h.verifierKeyFile())
+		}
+		return key, err
+	}
+	key, err := parseVerifierKey(keyFlag)
+	if _, statErr := os.Stat(keyFlag); err != nil && statErr == nil {
+		return readVerifierKey(keyFlag)
+	} else if err != nil {
+		return key, wrongUsage.errorf("--key is not a file, and %v", err)
+	}
+	return key, nil
+}
+
+func readVerifierKey(path string) (verifierKey, error) {
+	text, err := readSmallText(path)
+	if err != nil {
+		return verifierKey{}, err
+	}
+	key, err := parseVerifierKey(text)
+	if err != nil {
+		return key, fmt.Errorf("%s is %w", path, err)
+	}
+	return key, nil
+}
+
+// verifyPath tells a database from an export by its content. An empty path is
+// the home's database.
+func verifyPath(ctx context.Context, h home, path string, key verifierKey, v verification) (_ verification, err error) {
+	defer func() {
+		if err != nil {
+			err = fmt.Errorf("cannot verify %s: %w", path, err)
+		}
+	}()
+	if path == "" {
+		path = h.database()
+		return verifyDatabase(ctx, path, key, v)
+	}
+	f, err := os.Open(path)
+	if err != nil {
+		return v, errors.Unwrap(err)
+	}
+	defer f.Close()
+	start := make([]byte, len(sqliteMagic))
+	n, _ := io.ReadFull(f, start)
+	if string(start) == sqliteMagic {
+		return verifyDatabase(ctx, path, key, v)
+	}
+	if err := v.readExport(io.MultiReader(strings.NewReader(string(start[:n])), f)); err != nil || len(v.claims)+len(v.problems) > 0 {
+		return v, err
+	}
+	// An export holds no signature, so with no checkpoint the home must vouch for it.
+	if !exists(h.database()) {
+		return v, errors.New("an export holds no signature: give a checkpoint of its log with --checkpoint")
+	}
+	v.claims = []claim{{checkpoint{size: v.tree.size, root: v.tree.root()}, "the export"}}
+	inHome, err := verifyDatabase(ctx, h.database(), key, verification{claims: v.claims, progress: v.progress})
+	if err == nil && inHome.finish() != nil {
+		v.problems = inHome.problems
+	}
+	return v, err
+}

@@ -1,0 +1,286 @@
+package main
+
+// From what a sender submits to what the log stores: an event becomes a draft
+// (checked, attributed, redacted, flat), and the writer makes that an entry.
+
+import (
+	"cmp"
+	"crypto/rand"
+	"encoding/binary"
+	"encoding/hex"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+)
+
+const (
+	maxRequestBytes  = 8 << 20
+	maxRequestEvents = 1000
+	maxEventBytes    = 64 << 10
+	// Escapes, redaction marks and meta_ prefixes make an entry longer than
+	// its event. These two bound how much.
+	maxEntryBytes        = 4 * maxEventBytes
+	maxRequestEntryBytes = 2 * maxRequestBytes
+
+	maxClockLead = 5 * time.Minute
+)
+
+// An actor is who an entry is attributed to.
+type actor struct{ identity, principalID string }
+
+var systemActor = actor{"system", "system"}
+
+// An attribution is what the daemon, and never the sender, says of an event.
+type attribution struct {
+	actor
+	source     string // empty: found from the event's name
+	importedBy string
+}
+
+// A draft is an entry that lacks only what the writer adds: seq and received_at.
+type draft struct {
+	lookup
+	minted bool   // the daemon chose the id, so it cannot be a retry
+	timed  bool   // the sender gave lookup.timestamp
+	ahead  member // keeps the sender's timestamp if that lies too far ahead
+	rest   []byte // the entry's text after received_at, without the closing brace
+}
+
+// newDraft is the only way to a draft, so nothing is stored unredacted. It may
+// change event's members. Its errors name the field and never repeat a value.
+func newDraft(event value, from attribution) (draft, error) {
+	if event.kind != jsonObject {
+		return draft{}, invalid.errorf(`must be a JSON object, such as {"event":"deploy.finished"}`)
+	}
+	sent := splitEvent(event)
+	name, err := checkName("event", sent.event)
+	if err != nil {
+		return draft{}, err
+	}
+	var d draft
+	if d.minted = sent.id.kind == jsonNull; d.minted {
+		d.eventID = newEventID()
+	} else if d.eventID, err = checkName("event_id", sent.id); err != nil {
+		return draft{}, err
+	}
+	if d.timed = sent.timestamp.kind != jsonNull; d.timed {
+		t, err := parseTime(sent.timestamp.text, time.UTC)
+		if err != nil {
+			return draft{}, invalid.errorf("field timestamp is %v", err)
+		}
+		d.timestamp = t.UnixMicro()
+	}
+	if sent.metadata.kind != jsonObject && sent.metadata.kind != jsonNull {
+		return draft{}, invalid.errorf("field metadata must be an object")
+	}
+	for _, m := range sent.others {
+		if slices.Contains(senderLabels[:], m.name) && m.kind != jsonString && m.kind != jsonNull {
+			return draft{}, invalid.errorf("field %s must be a string or null", m.name)
+		}
+	}
+
+	redactions := redactMembers(sent.others) + redactMembers(sent.metadata.items)
+	chosen, details, err := flatten(sent.others, sent.metadata.items)
+	if err != nil {
+		return draft{}, err
+	}
+	d.ahead = member{"meta_timestamp", sent.timestamp}
+	for slices.ContainsFunc(details, func(m member) bool { return m.name == d.ahead.name }) {
+		d.ahead.name = "meta_" + d.ahead.name
+	}
+
+	if from.source == "" {
+		from.source = "external"
+		if strings.HasPrefix(fold(name), "provider.") {
+			from.source = "internal"
+		}
+	}
+	members := append(make([]member, 0, 16),
+		stringMember("event", name), stringMember("source", from.source),
+		stringMember("identity", from.identity), stringMember("principal_id", from.principalID))
+	for i, label := range senderLabels {
+		members = append(members, member{label, chosen[i]})
+	}
+	members = append(members, details...)
+	if redactions > 0 {
+		members = append(members, intMember("redactions", int64(redactions)))
+	}
+	if from.importedBy != "" {
+		members = append(members, stringMember("imported_by", from.importedBy))
+	}
+	d.setLabels(objectValue(members...))
+	d.rest = appendJSON(make([]byte, 0, 320), objectValue(members...))
+	d.rest = d.rest[1 : len(d.rest)-1]
+	if len(d.rest) > maxEntryBytes {
+		return draft{}, errEntryTooLarge
+	}
+	return d, nil
+}
+
+var errEntryTooLarge = tooLarge.errorf("would take over %d KiB once stored: send fewer or shorter details", maxEntryBytes>>10)
+
+// daemonEvent drafts one of the daemon's own events.
+func daemonEvent(name string, who actor, status string, details ...member) (draft, error) {
+	event := objectValue(stringMember("event", name), stringMember("status", status), member{"metadata", objectValue(details...)})
+	return newDraft(event, attribution{actor: who, source: "internal"})
+}
+
+// isReservedEvent reports whether only the daemon may use this event name.
+func isReservedEvent(name string) bool {
+	family, _, dotted := strings.Cut(fold(name), ".")
+	return dotted && slices.Contains([]string{"identity", "principal", "auth", "audit"}, family)
+}
+
+// sentFields is an event's top level, sorted by what becomes of each member.
+type sentFields struct {
+	event, id, timestamp, metadata value
+	others                         []member
+}
+
+func splitEvent(event value) sentFields {
+	sent := sentFields{others: event.items[:0]}
+	for _, m := range event.items {
+		var slot *value
+		switch m.name {
+		case "event":
+			slot = &sent.event
+		case "event_id":
+			slot = &sent.id
+		case "timestamp":
+			slot = &sent.timestamp
+		case "metadata":
+			slot = &sent.metadata
+		case "identity", "principal_id", "source":
+			continue
+		}
+		if slot != nil && slot.kind == jsonNull {
+			*slot = m.value
+		} else {
+			sent.others = append(sent.others, m)
+		}
+	}
+	return sent
+}
+
+func checkName(field string, v value) (string, error) {
+	if v.kind == jsonNull {
+		return "", invalid.errorf("field %s is required", field)
+	}
+	ok := v.kind == jsonString && len(v.text) >= 1 && len(v.text) <= 128
+	for i := 0; ok && i < len(v.text); i++ {
+		c := v.text[i]
+		ok = 'a' <= c && c <= 'z' || isDigit(c) || 'A' <= c && c <= 'Z' || c == '_' || c == '.' || c == ':' || c == '-'
+	}
+	if !ok {
+		return "", invalid.errorf("field %s must be a string of 1 to 128 characters from A-Z a-z 0-9 _ . : -", field)
+	}
+	if idHoldsSecret(v.text) {
+		return "", invalid.errorf("field %s looks like a secret: choose another value", field)
+	}
+	return v.text, nil
+}
+
+// senderLabels are the entry's own keys that the sender fills, or leaves null.
+var senderLabels = [...]string{"provider", "connection", "status"}
+
+// flatten takes senderLabels out of an event's top level and metadata, and
+// gives every other member a name of its own. Names that are free are handed
+// out first and the rest in sorted order, so key order decides nothing.
+func flatten(top, metadata []member) (chosen [len(senderLabels)]value, details []member, err error) {
+	details = make([]member, 0, len(top)+len(metadata))
+	taken := map[string]bool{}
+	prefixBytes := 0
+	for _, level := range [...][]member{top, metadata} {
+		var clashes []int
+		for _, m := range level {
+			label := slices.Index(senderLabels[:], m.name)
+			if label >= 0 && chosen[label].kind == jsonNull && (m.kind == jsonString || m.kind == jsonNull) {
+				chosen[label] = m.value
+				continue
+			}
+			if taken[m.name] || isOwnKey(fold(m.name)) {
+				clashes = append(clashes, len(details))
+			} else {
+				taken[m.name] = true
+			}
+			details = append(details, m)
+		}
+		slices.SortStableFunc(clashes, func(a, b int) int { return cmp.Compare(details[a].name, details[b].name) })
+		for _, i := range clashes {
+			name := "meta_" + details[i].name
+			for taken[name] {
+				name = "meta_" + name
+			}
+			if prefixBytes += len(name); prefixBytes > maxEntryBytes {
+				return chosen, nil, errEntryTooLarge
+			}
+			details[i].name, taken[name] = name, true
+		}
+	}
+	return chosen, details, nil
+}
+
+// newEventID mints an id that starts with the time, so that the index of ids
+// grows at one end instead of being rewritten all over.
+func newEventID() string {
+	var id [16]byte
+	binary.BigEndian.PutUint64(id[:], uint64(time.Now().UnixMicro())<<8)
+	rand.Read(id[7:])
+	return "audit_" + hex.EncodeToString(id[:])
+}
+
+func randomHex(bytes int) string {
+	b := make([]byte, bytes)
+	rand.Read(b)
+	return hex.EncodeToString(b)
+}
+
+// appendEntry writes the entry that d becomes, and returns its timestamp.
+func (d *draft) appendEntry(dst []byte, seq int64, received time.Time) ([]byte, int64) {
+	stamp := received
+	ahead := d.timed && d.timestamp > received.Add(maxClockLead).UnixMicro()
+	if d.timed && !ahead {
+		stamp = time.UnixMicro(d.timestamp)
+	}
+	dst = strconv.AppendInt(append(dst, `{"seq":`...), seq, 10)
+	dst = appendString(append(dst, `,"event_id":`...), d.eventID)
+	dst = appendTime(append(dst, `,"timestamp":"`...), stamp)
+	dst = appendTime(append(dst, `","received_at":"`...), received)
+	dst = append(append(dst, `",`...), d.rest...)
+	if ahead {
+		dst = appendString(append(dst, ','), d.ahead.name)
+		dst = appendJSON(append(dst, ':'), d.ahead.value)
+	}
+	return append(dst, '}'), stamp.UnixMicro()
+}
+
+// repeats reports whether d has the content of a stored entry: whether it
+// would have become that entry, had it arrived at the same moment. So no hash
+// of the content needs storing.
+func (d *draft) repeats(stored string) bool {
+	first, err := parseJSON(stored)
+	if err != nil {
+		return false
+	}
+	received, _ := parseTime(first.get("received_at").text, time.UTC)
+	text, _ := d.appendEntry(nil, 0, received)
+	again, err := parseJSON(string(text))
+	return err == nil && senderContent(first) == senderContent(again)
+}
+
+func senderContent(entry value) string {
+	entry.items = slices.DeleteFunc(entry.items, func(m member) bool {
+		return slices.Contains([]string{"seq", "source", "principal_id", "redactions", "imported_by"}, m.name)
+	})
+	sortKeys(entry)
+	return string(appendJSON(nil, entry))
+}
+
+// sortKeys orders every object's members by name, in place.
+func sortKeys(v value) {
+	slices.SortStableFunc(v.items, func(a, b member) int { return cmp.Compare(a.name, b.name) })
+	for _, m := range v.items {
+		sortKeys(m.value)
+	}
+}

@@ -1,0 +1,75 @@
+//go:build unix
+
+package main
+
+import (
+	"errors"
+	"io/fs"
+	"os"
+	"os/exec"
+	"strconv"
+	"syscall"
+	"unsafe"
+)
+
+// lockFile opens path and locks it until it is closed or the process ends,
+// however it ends. It returns nil if another process holds the lock.
+//
+// The lock is fcntl's, because the kernel then tells who holds it. Closing any
+// descriptor of the file drops it, so its holder must not open the file again.
+func lockFile(path string) (*os.File, error) {
+	f, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE, 0o600)
+	if err != nil {
+		return nil, err
+	}
+	if err = syscall.FcntlFlock(f.Fd(), syscall.F_SETLK, &syscall.Flock_t{Type: syscall.F_WRLCK}); err == nil {
+		return f, nil
+	}
+	f.Close()
+	if errors.Is(err, syscall.EAGAIN) || errors.Is(err, syscall.EACCES) {
+		return nil, nil
+	}
+	return nil, &fs.PathError{Op: "lock", Path: path, Err: err}
+}
+
+// lockHolder reports whether another process has locked f, and which. The pid
+// is 0 if that process lives in another pid namespace.
+func lockHolder(f *os.File, _ int) (held bool, pid int, err error) {
+	lock := syscall.Flock_t{Type: syscall.F_WRLCK}
+	err = syscall.FcntlFlock(f.Fd(), syscall.F_GETLK, &lock)
+	return lock.Type != syscall.F_UNLCK, int(lock.Pid), err
+}
+
+// detach gives cmd a session of its own, and none of the descriptors that this
+// process inherited: a daemon that kept a pipe open would hang its reader.
+func detach(cmd *exec.Cmd) {
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
+	open, _ := os.ReadDir("/dev/fd")
+	for _, entry := range open {
+		if fd, _ := strconv.Atoi(entry.Name()); fd-2 > len(cmd.ExtraFiles) {
+			cmd.ExtraFiles = make([]*os.File, fd-2) // each nil is closed in the child
+		}
+	}
+}
+
+func askToStop(p *os.Process) error { return p.Signal(syscall.SIGTERM) }
+
+func syncFolder(path string) error {
+	f, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	return errors.Join(f.Sync(), f.Close())
+}
+
+// terminalWidth returns the columns of the terminal that f is, or 0 if it is none.
+func terminalWidth(f *os.File) int {
+	var size struct{ rows, columns, _, _ uint16 }
+	if _, _, errno := syscall.Syscall(syscall.SYS_IOCTL, f.Fd(), syscall.TIOCGWINSZ, uintptr(unsafe.Pointer(&size))); errno != 0 {
+		return 0
+	}
+	if size.columns == 0 {
+		return 80
+	}
+	return int(size.columns)
+}

@@ -1,0 +1,314 @@
+package main
+
+// The store's schema, and opening and closing it.
+
+import (
+	"context"
+	"database/sql"
+	"errors"
+	"fmt"
+	"io/fs"
+	"log"
+	"net/url"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"modernc.org/sqlite"
+)
+
+// migrations[n] takes a database from format n to n+1. A released one is never
+// edited, and none may change an entry's bytes: checkpoints hash them.
+var migrations = []string{`
+PRAGMA application_id = 0x41757468;
+
+CREATE TABLE events (
+	seq       INTEGER PRIMARY KEY,
+	timestamp INTEGER NOT NULL, -- Unix microseconds
+	label     INTEGER NOT NULL, -- labels.id
+	run_id    TEXT    NOT NULL, -- folded; '' for none
+	event_id  TEXT    NOT NULL,
+	identity  TEXT    NOT NULL,
+	leaf      INTEGER NOT NULL, -- the start of the leaf hash, by which verify names an edited entry
+	entry     TEXT    NOT NULL
+);
+CREATE INDEX events_by_time  ON events (timestamp);
+CREATE INDEX events_by_label ON events (label, timestamp);
+CREATE INDEX events_by_run   ON events (run_id, timestamp) WHERE run_id != '';
+CREATE INDEX events_by_id    ON events (event_id, identity);
+
+CREATE TABLE labels ( -- each combination once, folded; '' for null
+	id           INTEGER PRIMARY KEY,
+	event        TEXT NOT NULL,
+	source       TEXT NOT NULL,
+	identity     TEXT NOT NULL,
+	principal_id TEXT NOT NULL,
+	provider     TEXT NOT NULL,
+	connection   TEXT NOT NULL,
+	status       TEXT NOT NULL
+);
+CREATE INDEX labels_by_value ON labels (principal_id, identity, provider, connection, event, status, source);
+
+CREATE TABLE head (
+	id         INTEGER PRIMARY KEY CHECK (id = 1),
+	checkpoint TEXT    NOT NULL,
+	seq        INTEGER NOT NULL, -- of the last entry
+	leaf       BLOB    NOT NULL, -- that entry's leaf hash
+	edge       BLOB    NOT NULL  -- the tree's right edge before that leaf
+);
+
+CREATE TABLE principals (id TEXT PRIMARY KEY, name TEXT NOT NULL, role TEXT NOT NULL) WITHOUT ROWID;
+CREATE TABLE identities (handle TEXT PRIMARY KEY, did TEXT NOT NULL, principal_id TEXT NOT NULL, revoked INTEGER NOT NULL) WITHOUT ROWID;
+CREATE TABLE tokens (hash BLOB PRIMARY KEY, id TEXT NOT NULL, handle TEXT NOT NULL, read_only INTEGER NOT NULL, expires INTEGER NOT NULL) WITHOUT ROWID`,
+}
+
+// appendOnly is run at every start, so dropped triggers come back. REPLACE
+// fires no delete trigger and so needs its own. Neither table has a unique
+// index, which would be one more way for REPLACE to remove a row.
+const appendOnly = `
+CREATE TRIGGER IF NOT EXISTS events_no_update BEFORE UPDATE ON events BEGIN SELECT RAISE(ABORT, 'the audit log is append-only'); END;
+CREATE TRIGGER IF NOT EXISTS events_no_delete BEFORE DELETE ON events BEGIN SELECT RAISE(ABORT, 'the audit log is append-only'); END;
+CREATE TRIGGER IF NOT EXISTS events_no_replace BEFORE INSERT ON events WHEN EXISTS (SELECT 1 FROM events WHERE seq = NEW.seq)
+	BEGIN SELECT RAISE(ABORT, 'the audit log is append-only'); END;
+CREATE TRIGGER IF NOT EXISTS labels_no_update BEFORE UPDATE ON labels BEGIN SELECT RAISE(ABORT, 'the audit log is append-only'); END;
+CREATE TRIGGER IF NOT EXISTS labels_no_delete BEFORE DELETE ON labels BEGIN SELECT RAISE(ABORT, 'the audit log is append-only'); END;
+CREATE TRIGGER IF NOT EXISTS labels_no_replace BEFORE INSERT ON labels WHEN EXISTS (SELECT 1 FROM labels WHERE id = NEW.id)
+	BEGIN SELECT RAISE(ABORT, 'the audit log is append-only'); END`
+
+const (
+	sqliteMagic   = "SQLite format 3\x00" // how every database file starts
+	applicationID = 0x41757468            // "Auth"
+	maxReaders    = 4
+)
+
+// A store is one home's log, open for writing. The caller holds the home's lock.
+type store struct {
+	readers *sql.DB
+	scans   chan struct{} // keeps long scans from taking every reader
+	now     func() time.Time
+	key     verifierKey
+
+	jobs    chan *writeJob
+	closing chan struct{}
+	closed  chan struct{}
+	state   atomic.Pointer[storeState]
+	fault   atomic.Pointer[failure] // why the last write failed, or nil
+}
+
+// A storeState is what the last commit left. The writer publishes a new one
+// before it answers, so whoever has an answer sees its effects.
+type storeState struct {
+	lastSeq    int64
+	checkpoint string
+	directory  *directory
+	stale      chan struct{} // closed once there is a newer state
+}
+
+// openStore opens the home's log, or makes it on the first start. A database
+// that it refuses is left as it is.
+func openStore(h home, now func() time.Time, logger *log.Logger) (s *store, err error) {
+	if err := h.create(); err != nil {
+		return nil, err
+	}
+	version, storedOrigin, err := inspectDatabase(h.database())
+	if err != nil {
+		return nil, err
+	}
+	key, err := loadLogKey(h, version > 0, storedOrigin)
+	if err != nil {
+		return nil, err
+	}
+	if version == 0 {
+		// SQLite would make it 0644. The WAL and its index copy its mode.
+		if err := writeFile(h.database(), "", os.Rename); err != nil {
+			return nil, err
+		}
+	}
+	s = &store{scans: make(chan struct{}, maxReaders/2), now: now, key: key.verifierKey,
+		jobs: make(chan *writeJob), closing: make(chan struct{}), closed: make(chan struct{})}
+	if s.readers, err = openDatabase(h.database(), "mode=rw&_pragma=query_only(1)"); err != nil {
+		return nil, err
+	}
+	s.readers.SetMaxOpenConns(maxReaders)
+	s.readers.SetMaxIdleConns(maxReaders)
+	w, damage, err := openWriter(s, h.database(), version, key, logger)
+	if err != nil {
+		s.readers.Close()
+		return nil, fmt.Errorf("cannot open %s: %w", h.database(), err)
+	}
+	go w.run()
+	if err := s.finishOpening(h, key, damage, logger); err != nil {
+		s.close()
+		return nil, err
+	}
+	return s, nil
+}
+
+func (s *store) finishOpening(h home, key logKey, damage string, logger *log.Logger) error {
+	if damage != "" {
+		logger.Printf("warning: the log is damaged: %s. Recording goes on; run `authsome verify`", damage)
+		if _, err := s.record("audit.damage_found", systemActor, "failure", stringMember("reason", damage)); err != nil {
+			return err
+		}
+	}
+	if err := s.ensureOwner(h, logger); err != nil {
+		return err
+	}
+	return key.settle(h)
+}
+
+// close lets the writer finish the jobs it has, and refuses any more.
+func (s *store) close() {
+	s.readers.Close()
+	close(s.closing)
+	<-s.closed
+}
+
+// openDatabase puts pragmas in the DSN, so that every pooled connection has
+// them. temp_store keeps SQLite from writing outside the home.
+func openDatabase(path, options string) (*sql.DB, error) {
+	path, err := filepath.Abs(path)
+	if err != nil {
+		return nil, err
+	}
+	dsn := url.URL{Scheme: "file", Path: "/" + strings.TrimPrefix(filepath.ToSlash(path), "/"),
+		RawQuery: "_pragma=busy_timeout(2000)&_pragma=temp_store(memory)&" + options}
+	return sql.Open("sqlite", dsn.String())
+}
+
+// readDatabase runs read on a database without changing or creating any file,
+// whether or not a daemon has it open. read may run twice.
+func readDatabase(path string, read func(*sql.DB) error) error {
+	with := func(options string) error {
+		db, err := openDatabase(path, options)
+		if err != nil {
+			return err
+		}
+		defer db.Close()
+		return read(db)
+	}
+	path, err := filepath.EvalSymlinks(path)
+	if err != nil {
+		return err
+	}
+	before, err := os.Stat(path)
+	if err != nil {
+		return err
+	}
+	if !exists(path + "-wal") {
+		// Even mode=ro would create a WAL. immutable does not, but it takes no
+		// locks, so its result counts only if no writer came by meanwhile.
+		err := with("mode=ro&immutable=1")
+		if after, statErr := os.Stat(path); statErr == nil && unmodified(before, after) {
+			return err
+		}
+	}
+	if exists(path + "-shm") {
+		return with("mode=ro&readonly_shm=1")
+	}
+	return with("mode=ro")
+}
+
+func unmodified(before, after fs.FileInfo) bool {
+	return before.Size() == after.Size() && before.ModTime().Equal(after.ModTime())
+}
+
+// inspectDatabase returns the format version, 0 for a missing or empty
+// database, and the origin that its head names, if any.
+func inspectDatabase(path string) (version int, origin string, err error) {
+	if info, err := os.Stat(path); errors.Is(err, fs.ErrNotExist) || err == nil && info.Size() == 0 {
+		return 0, "", nil
+	}
+	err = readDatabase(path, func(db *sql.DB) (err error) {
+		if version, err = formatVersion(db); err != nil || version == 0 {
+			return err
+		}
+		stored, err := readHead(db)
+		signed, _ := parseCheckpoint(stored.checkpoint)
+		origin = signed.origin
+		return err
+	})
+	if err != nil {
+		return 0, "", fmt.Errorf("cannot open %s: %w. It was left as it is", path, err)
+	}
+	return version, origin, nil
+}
+
+func formatVersion(db *sql.DB) (int, error) {
+	var version, application, objects int
+	err := db.QueryRow(`SELECT user_version, application_id, (SELECT count(*) FROM sqlite_schema)
+		FROM pragma_user_version, pragma_application_id`).Scan(&version, &application, &objects)
+	switch {
+	case err != nil:
+		return 0, err
+	case version > len(migrations):
+		return 0, fmt.Errorf("its format %d is newer than this authsome knows (%d): upgrade authsome", version, len(migrations))
+	case (version <= 0 || application != applicationID) && (version != 0 || objects > 0):
+		return 0, errors.New("it is not an authsome audit log")
+	}
+	return version, nil
+}
+
+func migrate(conn *sql.Conn, from, to int) error {
+	for version := from; version < to; version++ {
+		script := fmt.Sprintf("BEGIN IMMEDIATE; %s; PRAGMA user_version = %d; COMMIT", migrations[version], version+1)
+		if _, err := conn.ExecContext(context.Background(), script); err != nil {
+			return fmt.Errorf("migrating to format %d: %w", version+1, err)
+		}
+	}
+	return nil
+}
+
+// A querier is a *sql.DB, *sql.Conn or *sql.Tx.
+type querier interface {
+	QueryContext(ctx context.Context, query string, args ...any) (*sql.Rows, error)
+	QueryRowContext(ctx context.Context, query string, args ...any) *sql.Row
+}
+
+// A statement is SQL with its arguments.
+type statement struct {
+	text string
+	args []any
+}
+
+func (st *statement) add(text string, args ...any) {
+	st.text += text
+	st.args = append(st.args, args...)
+}
+
+// errEnough, returned by a row's callback, ends the query without an error.
+var errEnough = errors.New("enough rows")
+
+// each scans every row into columns and calls use.
+func (st statement) each(ctx context.Context, db querier, use func() error, columns ...any) error {
+	rows, err := db.QueryContext(ctx, st.text, st.args...)
+	if err != nil {
+		return err
+	}
+	return eachRow(rows, use, columns...)
+}
+
+func eachRow(rows *sql.Rows, use func() error, columns ...any) error {
+	defer rows.Close()
+	for rows.Next() {
+		if err := rows.Scan(columns...); err != nil {
+			return err
+		}
+		if err := use(); err == errEnough {
+			return nil
+		} else if err != nil {
+			return err
+		}
+	}
+	return rows.Err()
+}
+
+// sqliteCode returns the primary result code in err, or 0.
+func sqliteCode(err error) int {
+	if e, ok := errors.AsType[*sqlite.Error](err); ok {
+		return e.Code() & 0xff
+	}
+	return 0
+}

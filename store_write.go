@@ -1,0 +1,436 @@
+package main
+
+// The one writer. It takes whatever jobs are waiting, commits them in one
+// transaction with the newly signed head, and only then answers them.
+
+import (
+	"context"
+	"database/sql"
+	"encoding/binary"
+	"errors"
+	"log"
+	"runtime/debug"
+	"strings"
+	"time"
+
+	"modernc.org/sqlite"
+)
+
+const (
+	maxCommitEntries = 4000
+	maxCommitBytes   = 8 << 20
+	maxCachedLabels  = 4 << 20 // bytes
+	restAfter        = 3 * time.Second
+)
+
+// A writeJob is stored whole or not at all.
+type writeJob struct {
+	drafts []draft
+	// change, if set, alters the directory's tables and returns the drafts that
+	// record that. It returns a failure only before it has written anything.
+	change    func(*directoryChange) error
+	skipKnown bool // a known id is a duplicate, whatever its content
+
+	stored  int   // how many drafts were new
+	lastSeq int64 // where the log ended after them
+	err     error
+	done    chan struct{}
+}
+
+// append stores the drafts that are not retries, and returns once they are on disk.
+func (s *store) append(drafts []draft) error { return s.submit(&writeJob{drafts: drafts}) }
+
+// record stores one of the daemon's own events, and returns its seq.
+func (s *store) record(name string, who actor, status string, details ...member) (int64, error) {
+	d, err := daemonEvent(name, who, status, details...)
+	if err != nil {
+		return 0, err
+	}
+	job := &writeJob{drafts: []draft{d}}
+	err = s.submit(job)
+	return job.lastSeq, err
+}
+
+// submit takes no context: once the writer has a job, a caller that leaves
+// must not decide whether others' entries are committed.
+func (s *store) submit(job *writeJob) error {
+	job.done = make(chan struct{})
+	select {
+	case s.jobs <- job:
+		<-job.done
+		return job.err
+	case <-s.closing:
+		return unavailable.errorf("the daemon is stopping: send it again")
+	}
+}
+
+// A writer's fields belong to its goroutine.
+type writer struct {
+	store  *store
+	db     *sql.DB
+	conn   *sql.Conn
+	key    signerKey
+	logger *log.Logger
+	files  databaseFiles
+
+	head       head // as last committed
+	labelIDs   map[labels]int64
+	labelBytes int
+	text       []byte // scratch
+
+	begin, commit, lastSeq, findIDs, readEntry, findLabel, insertLabel, insertEntry, writeHead, walSize *sql.Stmt
+}
+
+func openWriter(s *store, path string, version int, key logKey, logger *log.Logger) (_ *writer, damage string, err error) {
+	sqlite.Fdatasync(true) // as durable as fsync; where it is missing, fsync stays
+	w := &writer{store: s, key: key.signerKey, logger: logger, labelIDs: map[labels]int64{}}
+	w.db, err = openDatabase(path, "mode=rw&_pragma=journal_mode(wal)&_pragma=synchronous(full)&_pragma=fullfsync(1)"+
+		"&_pragma=wal_autocheckpoint(0)&_pragma=journal_size_limit(33554432)&_pragma=cache_size(-16384)")
+	if err != nil {
+		return nil, "", err
+	}
+	defer func() {
+		if err != nil {
+			w.close()
+		}
+	}()
+	if w.conn, err = w.db.Conn(context.Background()); err != nil {
+		return nil, "", err
+	}
+	if err := migrate(w.conn, version, len(migrations)); err != nil {
+		return nil, "", err
+	}
+	// A killed daemon may have written a commit without syncing it. The
+	// checkpoint syncs it before any retry is told that it is stored.
+	if err := w.exec(appendOnly + "; PRAGMA wal_checkpoint(PASSIVE)"); err != nil {
+		return nil, "", err
+	}
+	for _, s := range w.statements() {
+		if *s.stmt, err = w.conn.PrepareContext(context.Background(), s.text); err != nil {
+			return nil, "", err
+		}
+	}
+	if w.head, damage, err = loadHead(w.conn, key); err != nil {
+		return nil, "", err
+	}
+	dir, err := loadDirectory(w.conn)
+	if err != nil {
+		return nil, "", err
+	}
+	w.publish(dir)
+	w.files, err = watchFiles(path)
+	return w, damage, err
+}
+
+type writerStatement struct {
+	stmt **sql.Stmt
+	text string
+}
+
+func (w *writer) statements() []writerStatement {
+	return []writerStatement{
+		{&w.begin, `BEGIN IMMEDIATE`},
+		{&w.commit, `COMMIT`},
+		{&w.lastSeq, lastSeqQuery},
+		{&w.findIDs, `SELECT e.identity, e.event_id, e.seq FROM json_each(?) AS sender, json_each(sender.value) AS id
+			CROSS JOIN events AS e INDEXED BY events_by_id ON e.event_id = id.value AND e.identity = sender.key`},
+		{&w.readEntry, `SELECT entry FROM events WHERE seq = ?`},
+		{&w.findLabel, `SELECT id FROM labels WHERE (` + labelColumns + `) = (?, ?, ?, ?, ?, ?, ?)`},
+		{&w.insertLabel, `INSERT INTO labels (` + labelColumns + `) VALUES (?, ?, ?, ?, ?, ?, ?) RETURNING id`},
+		{&w.insertEntry, `INSERT INTO events VALUES (?, ?, ?, ?, ?, ?, ?, ?)`},
+		{&w.writeHead, `REPLACE INTO head VALUES (1, ?, ?, ?, ?)`},
+		{&w.walSize, `PRAGMA wal_checkpoint(NOOP)`},
+	}
+}
+
+func (w *writer) exec(query string, args ...any) error {
+	_, err := w.conn.ExecContext(context.Background(), query, args...)
+	return err
+}
+
+func (w *writer) close() {
+	for _, s := range w.statements() {
+		if *s.stmt != nil {
+			(*s.stmt).Close()
+		}
+	}
+	if w.conn != nil {
+		w.conn.Close()
+	}
+	w.db.Close()
+}
+
+func (w *writer) publish(dir *directory) {
+	if old := w.store.state.Swap(&storeState{w.head.seq, w.head.checkpoint, dir, make(chan struct{})}); old != nil {
+		close(old.stale)
+	}
+}
+
+func (w *writer) run() {
+	defer close(w.store.closed)
+	defer w.close()
+	rest := time.NewTimer(restAfter)
+	for {
+		select {
+		case job := <-w.store.jobs:
+			w.serve(w.gather(job))
+			rest.Reset(restAfter)
+		case <-rest.C:
+			if w.store.fault.Load() != nil {
+				w.serve(nil) // lets health recover while nobody writes
+				rest.Reset(restAfter)
+			} else {
+				w.exec(`PRAGMA shrink_memory`)
+				debug.FreeOSMemory()
+			}
+		case <-w.store.closing:
+			return
+		}
+	}
+}
+
+// gather adds the jobs that are waiting now. A change ends the batch, so that
+// each change is checked against a directory that holds all before it.
+func (w *writer) gather(job *writeJob) (batch []*writeJob) {
+	entries, size := 0, 0
+	for {
+		batch = append(batch, job)
+		entries += len(job.drafts)
+		for i := range job.drafts {
+			size += len(job.drafts[i].rest)
+		}
+		if job.change != nil || entries >= maxCommitEntries || size >= maxCommitBytes {
+			return batch
+		}
+		select {
+		case job = <-w.store.jobs:
+		default:
+			return batch
+		}
+	}
+}
+
+func (w *writer) serve(batch []*writeJob) {
+	err := w.transact(batch)
+	fault := explainFault(err)
+	if previous := w.store.fault.Swap(fault); fault != nil && (previous == nil || previous.message != fault.message) {
+		w.logger.Printf("cannot write: %v", err)
+	} else if fault == nil && previous != nil {
+		w.logger.Print("writing again")
+	}
+	for _, job := range batch {
+		if fault != nil {
+			job.err = fault
+		}
+		close(job.done)
+	}
+	if !errors.Is(err, errDatabaseReplaced) {
+		w.trimWAL(fault != nil)
+	}
+}
+
+// A commitState is what a transaction has made so far. None of it reaches the
+// writer unless the commit succeeds, so a failed one uses up no seq and no id.
+type commitState struct {
+	head      head
+	directory *directory
+	received  time.Time
+	known     map[senderID]int64 // the seq of each sent id that is in the log
+	grown     bool
+}
+
+type senderID struct{ identity, eventID string }
+
+func (w *writer) transact(batch []*writeJob) (err error) {
+	if err := w.checkFiles(); err != nil {
+		return err
+	}
+	if _, err := w.begin.Exec(); err != nil {
+		return err
+	}
+	defer func() {
+		if err != nil {
+			w.exec(`ROLLBACK`) // fails only if SQLite has rolled back by itself
+			w.forgetLabels()
+		}
+	}()
+	c := &commitState{head: w.head, directory: w.store.state.Load().directory, received: w.store.now()}
+	var last int64
+	if err := w.lastSeq.QueryRow().Scan(&last); err != nil {
+		return err
+	}
+	if c.head.seq = max(c.head.seq, last); c.head.seq >= maxSeq { // rows that another process inserted keep their seq
+		return errors.New("another process has used up the sequence numbers")
+	}
+	if c.known, err = w.findKnown(batch); err != nil {
+		return err
+	}
+	for _, job := range batch {
+		if err := w.apply(c, job); err != nil {
+			if _, refused := err.(*failure); !refused {
+				return err
+			}
+			job.err = err
+		}
+	}
+	if !c.grown {
+		c.head = w.head
+	} else {
+		c.head.checkpoint = w.key.signCheckpoint(c.head.tree())
+	}
+	if c.grown || w.store.fault.Load() != nil { // after a fault, only a write shows that it is over
+		if _, err := w.writeHead.Exec(c.head.checkpoint, c.head.seq, c.head.leaf[:], c.head.before.encodeEdge()); err != nil {
+			return err
+		}
+	}
+	if _, err := w.commit.Exec(); err != nil {
+		return err
+	}
+	w.head = c.head
+	w.publish(c.directory)
+	return w.checkFiles()
+}
+
+// findKnown looks up all the ids that senders chose, in one query.
+func (w *writer) findKnown(batch []*writeJob) (map[senderID]int64, error) {
+	known := map[senderID]int64{}
+	// {"identity":["id",…],…}, with a member for each run of one identity's drafts
+	w.text = w.text[:0]
+	var previous *draft
+	for _, job := range batch {
+		for i := range job.drafts {
+			d := &job.drafts[i]
+			switch {
+			case d.minted:
+				continue
+			case previous == nil:
+				w.text = append(appendString(append(w.text, '{'), d.identity), ":["...)
+			case previous.identity != d.identity:
+				w.text = append(appendString(append(w.text, "],"...), d.identity), ":["...)
+			default:
+				w.text = append(w.text, ',')
+			}
+			w.text, previous = appendString(w.text, d.eventID), d
+		}
+	}
+	if previous == nil {
+		return known, nil
+	}
+	rows, err := w.findIDs.Query(string(w.text) + "]}")
+	if err != nil {
+		return nil, err
+	}
+	var id senderID
+	var seq int64
+	return known, eachRow(rows, func() error { known[id] = seq; return nil }, &id.identity, &id.eventID, &seq)
+}
+
+// apply returns a failure if it refuses the job, having written nothing of it.
+// Any other error ends the transaction.
+func (w *writer) apply(c *commitState, job *writeJob) (err error) {
+	if job.change != nil {
+		change := directoryChange{directory: c.directory, writer: w}
+		if err := job.change(&change); err != nil {
+			return err
+		}
+		if change.err != nil {
+			return errors.Join(change.err) // never a bare failure: tables were written
+		}
+		if c.directory, err = loadDirectory(w.conn); err != nil {
+			return err
+		}
+		job.drafts = change.drafts
+	}
+	fresh, err := w.dropRetries(c, job)
+	if err != nil {
+		return err
+	}
+	for _, d := range fresh {
+		if err := w.insert(c, d); err != nil {
+			return err
+		}
+	}
+	job.stored, job.lastSeq = len(fresh), c.head.seq
+	return nil
+}
+
+func (w *writer) dropRetries(c *commitState, job *writeJob) ([]*draft, error) {
+	fresh := make([]*draft, 0, len(job.drafts))
+	earlier := make(map[senderID]*draft, len(job.drafts))
+	for i := range job.drafts {
+		d := &job.drafts[i]
+		id := senderID{d.identity, d.eventID}
+		seq, twin := c.known[id], earlier[id]
+		var first string
+		switch {
+		case seq == 0 && twin == nil:
+			earlier[id] = d
+			fresh = append(fresh, d)
+			continue
+		case job.skipKnown:
+			continue
+		case twin != nil:
+			w.text, _ = twin.appendEntry(w.text[:0], 0, c.received)
+			first = string(w.text)
+		default:
+			if err := w.readEntry.QueryRow(seq).Scan(&first); err != nil {
+				return nil, err
+			}
+		}
+		if !d.repeats(first) {
+			return nil, conflict.errorf("event %d: field event_id: you have sent other content under this id; give each event its own", i+1)
+		}
+	}
+	return fresh, nil
+}
+
+func (w *writer) insert(c *commitState, d *draft) error {
+	label, err := w.labelID(d.labels)
+	if err != nil {
+		return err
+	}
+	c.head.seq++
+	var timestamp int64
+	w.text, timestamp = d.appendEntry(w.text[:0], c.head.seq, c.received)
+	entry := string(w.text)
+	leaf := leafHash(entry)
+	c.head.add(leaf)
+	c.grown = true
+	if !d.minted {
+		c.known[senderID{d.identity, d.eventID}] = c.head.seq
+	}
+	_, err = w.insertEntry.Exec(c.head.seq, timestamp, label, d.runID, d.eventID, d.identity, leafStart(leaf), entry)
+	return err
+}
+
+func leafStart(leaf digest) int64 { return int64(binary.BigEndian.Uint64(leaf[:])) }
+
+func (w *writer) labelID(l labels) (id int64, err error) {
+	if id, ok := w.labelIDs[l]; ok {
+		return id, nil
+	}
+	args := make([]any, len(l))
+	for i := range l {
+		args[i] = l[i]
+	}
+	if err = w.findLabel.QueryRow(args...).Scan(&id); err == sql.ErrNoRows {
+		err = w.insertLabel.QueryRow(args...).Scan(&id)
+	}
+	if err != nil {
+		return 0, err
+	}
+	if w.labelBytes > maxCachedLabels {
+		w.forgetLabels()
+	}
+	for i := range l {
+		l[i] = strings.Clone(l[i]) // or the cache would keep whole request bodies alive
+		w.labelBytes += len(l[i]) + 32
+	}
+	w.labelIDs[l] = id
+	return id, nil
+}
+
+func (w *writer) forgetLabels() {
+	clear(w.labelIDs)
+	w.labelBytes = 0
+}

@@ -1,0 +1,74 @@
+package main
+
+import (
+	"bufio"
+	"encoding/binary"
+	"io"
+	"strings"
+	"unicode"
+	"unicode/utf16"
+	"unicode/utf8"
+)
+
+const byteOrderMark = "\ufeff"
+
+// fold maps texts that differ only in letter case to the same text. Stored
+// labels are folded, so a change here is a change of the database's format.
+func fold(text string) string {
+	for i := range len(text) {
+		if text[i] >= utf8.RuneSelf {
+			return strings.Map(func(r rune) rune { return unicode.ToLower(unicode.ToUpper(r)) }, text)
+		}
+	}
+	return strings.ToLower(text)
+}
+
+// decodeText undoes what Windows does to saved text: it drops a byte-order
+// mark, and turns UTF-16 into UTF-8. Without a mark, UTF-16 shows by the zero
+// half of its first character, which is ASCII in every format read here.
+func decodeText(r io.Reader) *bufio.Reader {
+	in := bufio.NewReaderSize(r, 64<<10)
+	if start, _ := in.Peek(2); len(start) == 2 {
+		switch {
+		case string(start) == "\xff\xfe" || start[0] != 0 && start[1] == 0:
+			in = bufio.NewReaderSize(&utf16Reader{in: in, order: binary.LittleEndian}, 64<<10)
+		case string(start) == "\xfe\xff" || start[0] == 0 && start[1] != 0:
+			in = bufio.NewReaderSize(&utf16Reader{in: in, order: binary.BigEndian}, 64<<10)
+		}
+	}
+	for {
+		if start, _ := in.Peek(len(byteOrderMark)); string(start) != byteOrderMark {
+			return in
+		}
+		in.Discard(len(byteOrderMark))
+	}
+}
+
+type utf16Reader struct {
+	in      *bufio.Reader
+	order   binary.ByteOrder
+	pending []byte // decoded, and not yet read
+}
+
+func (u *utf16Reader) Read(p []byte) (int, error) {
+	for len(u.pending) == 0 || len(u.pending) < len(p) && u.in.Buffered() >= 4 {
+		units, err := u.in.Peek(4)
+		if len(units) == 0 {
+			return 0, err
+		}
+		r, size := utf8.RuneError, min(len(units), 2)
+		if size == 2 {
+			r = rune(u.order.Uint16(units))
+		}
+		if len(units) == 4 {
+			if pair := utf16.DecodeRune(r, rune(u.order.Uint16(units[2:]))); pair != utf8.RuneError {
+				r, size = pair, 4
+			}
+		}
+		u.in.Discard(size)
+		u.pending = utf8.AppendRune(u.pending, r)
+	}
+	n := copy(p, u.pending)
+	u.pending = append(u.pending[:0], u.pending[n:]...)
+	return n, nil
+}
