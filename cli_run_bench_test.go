@@ -1,0 +1,181 @@
+//go:build linux
+
+package main
+
+// The sidecar beside mitmdump, each as its own process, in one run.
+
+import (
+	"bufio"
+	"crypto/x509"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"sync"
+	"syscall"
+	"testing"
+	"time"
+)
+
+// A benchedProxy is ready for calls.
+type benchedProxy struct {
+	client *http.Client
+	pid    int
+	stop   func()
+}
+
+func newBenchedProxy(b *testing.B, cmd *exec.Cmd, url string, root []byte) benchedProxy {
+	roots := x509.NewCertPool()
+	roots.AppendCertsFromPEM(root)
+	p := benchedProxy{client: proxiedClient(url, roots), pid: cmd.Process.Pid}
+	p.stop = sync.OnceFunc(func() {
+		p.client.CloseIdleConnections()
+		cmd.Process.Signal(syscall.SIGTERM)
+		cmd.Wait()
+	})
+	b.Cleanup(p.stop)
+	return p
+}
+
+// startSidecar leaves the system's roots in play, as they are for a user.
+func (rig *runRig) startSidecar(b *testing.B) benchedProxy {
+	cmd := rig.with("SSL_CERT_FILE=").command("run", "sh", "-c", `echo "$HTTPS_PROXY $SSL_CERT_FILE"; exec sleep 600`)
+	stdout := must(cmd.StdoutPipe())
+	noError(b, cmd.Start())
+	url, bundle, _ := strings.Cut(strings.TrimSpace(must(bufio.NewReader(stdout).ReadString('\n'))), " ")
+	root, _, _ := strings.Cut(string(must(os.ReadFile(bundle))), "-----\n-----")
+	return newBenchedProxy(b, cmd, url, []byte(root+"-----\n"))
+}
+
+// startMitmdump runs it bare: it records nothing, and keeps its authority from one start to the next.
+func (rig *runRig) startMitmdump(b *testing.B) benchedProxy {
+	free := must(net.Listen("tcp", "127.0.0.1:0"))
+	free.Close()
+	folder := filepath.Join(filepath.Dir(rig.roots), "mitmproxy")
+	cmd := exec.Command(needProgram(b, "mitmdump"), "--quiet", "--listen-host", "127.0.0.1", "--listen-port", strconv.Itoa(free.Addr().(*net.TCPAddr).Port),
+		"--set", "confdir="+folder, "--set", "ssl_verify_upstream_trusted_ca="+rig.roots)
+	cmd.Env = rig.command().Env
+	noError(b, cmd.Start())
+	b.Cleanup(func() { cmd.Process.Kill() })
+	eventually(b, "mitmdump listens", func() bool {
+		conn, err := net.Dial("tcp", free.Addr().String())
+		return err == nil && conn.Close() == nil
+	})
+	return newBenchedProxy(b, cmd, "http://"+free.Addr().String(), must(os.ReadFile(filepath.Join(folder, "mitmproxy-ca-cert.pem"))))
+}
+
+// fetch makes a call whose answer must have size bytes.
+func (p benchedProxy) fetch(b *testing.B, method, url string, body io.Reader, size int64) {
+	request := must(http.NewRequest(method, url, body))
+	request.Header.Set("Authorization", "Bearer "+runRigKey)
+	response := must(p.client.Do(request))
+	defer response.Body.Close()
+	if n, err := io.Copy(io.Discard, response.Body); n != size || response.StatusCode != http.StatusOK {
+		b.Errorf("got %s with %d bytes: %v", response.Status, n, err)
+	}
+}
+
+func (p benchedProxy) peakMegabytes() float64 {
+	var kilobytes float64
+	_, line, _ := strings.Cut(string(must(os.ReadFile(fmt.Sprintf("/proc/%d/status", p.pid)))), "VmHWM:")
+	must(fmt.Sscan(line, &kilobytes))
+	return kilobytes * 1024 / 1e6
+}
+
+// BenchmarkSidecarRequests has 8 keep-alive clients get 1 KiB answers over
+// HTTPS. The sidecar's time runs until the daemon has stored every call.
+func BenchmarkSidecarRequests(b *testing.B) {
+	const clients = 8
+	for _, protocol := range []string{"https", "h2"} {
+		b.Run(protocol, func(b *testing.B) {
+			rig, answer := newRunRig(b), make([]byte, 1024)
+			url := rig.upstream(protocol, func(w http.ResponseWriter, _ *http.Request) { w.Write(answer) }).URL + "/v1/messages"
+			load := func(p benchedProxy, each int) {
+				var callers sync.WaitGroup
+				for range clients {
+					callers.Go(func() {
+						for range each {
+							p.fetch(b, "GET", url, nil, 1024)
+						}
+					})
+				}
+				callers.Wait()
+			}
+			var ours, theirs time.Duration
+			const ourCalls, theirCalls = 4000, 250
+			for b.Loop() {
+				p := rig.startSidecar(b)
+				load(p, 1)
+				started := time.Now()
+				load(p, ourCalls)
+				b.ReportMetric(p.peakMegabytes(), "peak-MB")
+				p.stop()
+				ours += time.Since(started)
+
+				p = rig.startMitmdump(b)
+				load(p, 1)
+				started = time.Now()
+				load(p, theirCalls)
+				theirs += time.Since(started)
+				p.stop()
+			}
+			equal(b, "calls recorded", strings.Count(rig.ok("export", "--connection", "DEMO_API_KEY", "--status", "success"), "\n"), b.N*clients*(ourCalls+1))
+			ourRate, theirRate := float64(b.N*clients*ourCalls)/ours.Seconds(), float64(b.N*clients*theirCalls)/theirs.Seconds()
+			b.ReportMetric(ourRate, "req/s")
+			b.ReportMetric(theirRate, "mitmdump-req/s")
+			b.ReportMetric(ourRate/theirRate, "x-mitmdump")
+			b.ReportMetric(0, "ns/op")
+		})
+	}
+}
+
+// BenchmarkSidecarStart times each from its launch until it takes calls, and
+// until its first HTTPS answer. The daemon is running.
+func BenchmarkSidecarStart(b *testing.B) {
+	rig := newRunRig(b)
+	url := rig.upstream("https", answerOK).URL
+	starts := [2]func(*testing.B) benchedProxy{rig.startSidecar, rig.startMitmdump}
+	for _, start := range starts {
+		start(b).stop()
+	}
+	var ready, answered [2]time.Duration
+	for b.Loop() {
+		for i, start := range starts {
+			started := time.Now()
+			p := start(b)
+			ready[i] += time.Since(started)
+			p.fetch(b, "GET", url, nil, 2)
+			answered[i] += time.Since(started)
+			p.stop()
+		}
+	}
+	b.ReportMetric(ready[0].Seconds()*1000/float64(b.N), "ready-ms")
+	b.ReportMetric(ready[1].Seconds()/ready[0].Seconds(), "ready-x-mitmdump")
+	b.ReportMetric(answered[0].Seconds()*1000/float64(b.N), "answered-ms")
+	b.ReportMetric(answered[1].Seconds()/answered[0].Seconds(), "answered-x-mitmdump")
+	b.ReportMetric(0, "ns/op")
+}
+
+// BenchmarkSidecarMemory sends 1 GiB up and gets 1 GiB back.
+func BenchmarkSidecarMemory(b *testing.B) {
+	const size = 1 << 30
+	for _, protocol := range []string{"https", "h2"} {
+		b.Run(protocol, func(b *testing.B) {
+			rig := newRunRig(b)
+			url := rig.upstream(protocol, func(w http.ResponseWriter, r *http.Request) {
+				io.CopyN(w, endlessZeros{}, must(io.Copy(io.Discard, r.Body)))
+			}).URL
+			p := rig.startSidecar(b)
+			b.SetBytes(2 * size)
+			for b.Loop() {
+				p.fetch(b, "POST", url, io.LimitReader(endlessZeros{}, size), size)
+			}
+			b.ReportMetric(p.peakMegabytes(), "peak-MB")
+		})
+	}
+}

@@ -1,0 +1,286 @@
+package main
+
+// The sidecar: an HTTP proxy on loopback that records what passes. This file
+// takes connections and forwards plain HTTP; proxy_connect.go has CONNECT.
+
+import (
+	"context"
+	"crypto/rand"
+	"crypto/subtle"
+	"encoding/base64"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+)
+
+// An endpoint is a server. Its host is in lower case, and has no brackets.
+type endpoint struct {
+	host string
+	port int
+}
+
+func (e endpoint) String() string { return net.JoinHostPort(e.host, strconv.Itoa(e.port)) }
+
+// parseEndpoint reads HOST or HOST:PORT.
+func parseEndpoint(text string, defaultPort int) (endpoint, bool) {
+	e := endpoint{text, defaultPort}
+	if i := strings.LastIndexByte(text, ':'); i > strings.LastIndexByte(text, ']') {
+		port, err := strconv.ParseUint(text[i+1:], 10, 16)
+		if err != nil || port == 0 {
+			return endpoint{}, false
+		}
+		e = endpoint{text[:i], int(port)}
+	}
+	e.host = strings.ToLower(strings.Trim(e.host, "[]"))
+	odd := func(r rune) bool { return r <= ' ' || strings.ContainsRune("/\\?#@*,", r) }
+	return e, e.host != "" && len(e.host) <= 255 && !strings.ContainsFunc(e.host, odd)
+}
+
+// splitRequestTarget parts "http://user@host/path?query" into "host" and
+// "/path?query". A target of any other form has no authority.
+func splitRequestTarget(target string) (authority, rest string) {
+	scheme, after, found := strings.Cut(target, "://")
+	if !found || !strings.EqualFold(scheme, "http") && !strings.EqualFold(scheme, "https") {
+		return "", target
+	}
+	end := strings.IndexAny(after, "/?#")
+	if end < 0 {
+		end = len(after)
+	}
+	return after[strings.LastIndexByte(after[:end], '@')+1 : end], after[end:]
+}
+
+type sidecar struct {
+	ctx       context.Context // ends every connection
+	cancel    context.CancelFunc
+	listener  *net.TCPListener
+	conns     sync.WaitGroup // counts the accepting goroutine too
+	password  string
+	tunnels   []endpoint // port 0 is any port
+	authority *runAuthority
+	dialer    *upstreamDialer
+	recorder  *callRecorder
+
+	mu     sync.Mutex
+	groups map[endpoint]connectGroup
+}
+
+const sidecarUser = "run"
+
+func startSidecar(authority *runAuthority, dialer *upstreamDialer, recorder *callRecorder, tunnels []endpoint) (*sidecar, error) {
+	listener, err := net.ListenTCP("tcp", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
+	if err != nil {
+		return nil, fmt.Errorf("cannot listen on loopback: %w", err)
+	}
+	s := &sidecar{
+		listener: listener, password: rand.Text(), tunnels: tunnels,
+		authority: authority, dialer: dialer, recorder: recorder, groups: map[endpoint]connectGroup{},
+	}
+	s.ctx, s.cancel = context.WithCancel(context.Background())
+	recorder.secrets.hide(s.password)
+	s.conns.Go(s.accept)
+	return s, nil
+}
+
+// url is what the command finds in HTTPS_PROXY.
+func (s *sidecar) url() string {
+	return "http://" + sidecarUser + ":" + s.password + "@" + s.listener.Addr().String()
+}
+
+func (s *sidecar) accept() {
+	for {
+		conn, err := s.listener.AcceptTCP()
+		if errors.Is(err, net.ErrClosed) {
+			return
+		} else if err != nil {
+			time.Sleep(10 * time.Millisecond) // out of descriptors, until a connection ends
+			continue
+		}
+		s.conns.Go(func() { s.serve(newWire(s.ctx, conn)) })
+	}
+}
+
+// stop gives what the command sent last a grace in which to get through. When
+// it returns, every call has been recorded.
+func (s *sidecar) stop(grace time.Duration) {
+	defer s.cancel()
+	defer time.AfterFunc(grace, s.cancel).Stop()
+	// Connections are accepted in order: once this one is served, none of the command's is waiting.
+	if conn, err := net.DialTCP("tcp", nil, s.listener.Addr().(*net.TCPAddr)); err == nil {
+		last := newWire(s.ctx, conn)
+		last.closeWrite(false)
+		last.peek()
+		last.Close()
+	}
+	s.listener.Close()
+	s.conns.Wait()
+}
+
+func (s *sidecar) serve(client *wire) {
+	defer client.Close()
+	for head, _ := s.nextRequest(client); head != nil; head = s.forward(client, head) {
+		if head.method == http.MethodConnect {
+			s.connect(client, head)
+			return
+		}
+	}
+}
+
+// nextRequest reads a request to the proxy, and checks its password.
+func (s *sidecar) nextRequest(client *wire) (*http1Head, error) {
+	head, err := client.readHead(fromClient)
+	if err != nil {
+		return nil, err
+	}
+	_, password, _ := strings.Cut(basicCredentials(head.fields.get("Proxy-Authorization")), ":")
+	if subtle.ConstantTimeCompare([]byte(password), []byte(s.password)) != 1 {
+		declineRequest(client, http.StatusProxyAuthRequired, "this proxy serves only the command that it was started for")
+		return nil, io.EOF
+	}
+	return head, nil
+}
+
+// basicCredentials returns the "user:password" of a header value, if it has one.
+func basicCredentials(value string) string {
+	scheme, encoded, _ := strings.Cut(value, " ")
+	if !strings.EqualFold(scheme, "Basic") {
+		return ""
+	}
+	decoded, _ := base64.RawStdEncoding.DecodeString(strings.Trim(encoded, " ="))
+	return string(decoded)
+}
+
+// declineRequest is the proxy's own answer, and the last on its connection.
+func declineRequest(client *wire, status int, reason string) {
+	var challenge string
+	if status == http.StatusProxyAuthRequired {
+		challenge = "Proxy-Authenticate: Basic realm=\"authsome run\"\r\n"
+	}
+	body := "authsome run: " + reason + "\n"
+	fmt.Fprintf(client, "HTTP/1.1 %d %s\r\n%sConnection: close\r\nContent-Type: text/plain\r\nContent-Length: %d\r\n\r\n%s",
+		status, http.StatusText(status), challenge, len(body), body)
+	// Closing with a body unread would reset the connection, and could lose the answer.
+	client.closeWrite(false)
+	client.SetReadDeadline(time.Now().Add(time.Second))
+	io.Copy(io.Discard, client)
+}
+
+// requestOrigin returns the server that a request in absolute form is for.
+func requestOrigin(head *http1Head) (to endpoint, secure, ok bool) {
+	authority, _ := splitRequestTarget(head.target)
+	port := 80
+	if secure = authority != "" && strings.EqualFold(head.target[:6], "https:"); secure {
+		port = 443
+	}
+	to, ok = parseEndpoint(authority, port)
+	return to, secure, ok
+}
+
+// forward relays requests in absolute form, starting with head, for as long as
+// they are for one server. It returns the first that is not, or nil at the end.
+func (s *sidecar) forward(client *wire, head *http1Head) *http1Head {
+	to, secure, ok := requestOrigin(head)
+	if !ok {
+		declineRequest(client, http.StatusBadRequest, "a proxy needs a whole http:// URL, or CONNECT")
+		return nil
+	}
+	started := time.Now()
+	server, via, err := s.dialer.dialOrigin(s.ctx, to, secure)
+	if err != nil && s.tunnelled(to) {
+		s.recorder.tunnel(to, started, [2]int64{}, err)
+		return nil
+	} else if err != nil {
+		call := s.recorder.begin(to, head.method, head.target, head.fields)
+		call.started = started
+		s.recorder.finish(call, err)
+		return nil
+	}
+	l := s.newLink(to, client, server)
+	watcher := &http1Watcher{calls: &l.calls}
+	l.watcher = watcher
+	l.calls.discard = s.tunnelled(to)
+	l.see(fromClient, []byte(head.text))
+	go l.pump(fromServer)
+	defer l.close()
+	for l.pass(fromClient, forwardedHead(head, via)) && l.passBody(watcher) {
+		if head, err = s.nextRequest(client); err != nil {
+			l.ended(fromClient, err)
+			break
+		}
+		if next, nextSecure, _ := requestOrigin(head); next != to || nextSecure != secure {
+			if !l.detach() {
+				break
+			}
+			return head
+		}
+		l.see(fromClient, []byte(head.text))
+	}
+	return nil
+}
+
+// forwardedHead is head without what was meant for this proxy. If it goes via
+// another, it keeps its form and gets that one's credentials.
+func forwardedHead(head *http1Head, via *parentProxy) []byte {
+	start, rest, _ := strings.Cut(head.text, "\n")
+	target := head.target
+	if via == nil {
+		if _, target = splitRequestTarget(target); !strings.HasPrefix(target, "/") {
+			target = "/" + target
+		}
+	}
+	out := fmt.Appendf(make([]byte, 0, len(head.text)), "%s %s%s\n", head.method, target, start[strings.LastIndex(start, " HTTP/1."):])
+	for line := range strings.Lines(rest) {
+		switch name, _, _ := strings.Cut(line, ":"); {
+		case strings.EqualFold(name, "Proxy-Authorization") && via != nil:
+			out = append(out, via.authorization()...)
+		case strings.EqualFold(name, "Proxy-Authorization"), strings.EqualFold(name, "Proxy-Connection") && via == nil:
+		default:
+			out = append(out, line...)
+		}
+	}
+	return out
+}
+
+// passBody passes the client's bytes until another request begins, and
+// reports whether one does.
+func (l *link) passBody(watcher *http1Watcher) bool {
+	client := l.wires[fromClient]
+	for {
+		p, err := client.peek()
+		if err != nil {
+			l.ended(fromClient, err)
+			return false
+		}
+		l.mu.Lock()
+		between := watcher.streams[fromClient].state == inHead && !l.calls.unread[fromClient]
+		l.mu.Unlock()
+		if between {
+			return true
+		}
+		n := l.seeSome(fromClient, p)
+		if !l.pass(fromClient, p[:n]) {
+			return false
+		}
+		client.in.Discard(n)
+	}
+}
+
+// detach ends the link but keeps the client's wire, unless the server has
+// already ended that. Answers to pipelined requests still come.
+func (l *link) detach() bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.detached = len(l.endedSides) == 0
+	if len(l.calls.open) > 0 {
+		l.wires[fromServer].closeWrite(false)
+	} else {
+		l.wires[fromServer].Close()
+	}
+	return l.detached
+}

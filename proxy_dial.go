@@ -1,0 +1,193 @@
+package main
+
+// How the sidecar reaches a server: directly, or through the proxy that `run`
+// inherited. NO_PROXY plays no part here, as the command applies it itself:
+// what it sends to the sidecar it would have sent to that proxy.
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"encoding/base64"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/netip"
+	"net/url"
+	"strings"
+)
+
+// An upstreamDialer sets no time limits: the command has its own.
+type upstreamDialer struct {
+	roots                 func() *x509.CertPool
+	httpProxy, httpsProxy *parentProxy // nil for none
+}
+
+func newUpstreamDialer(env environment, roots func() *x509.CertPool) (d *upstreamDialer, err error) {
+	d = &upstreamDialer{roots: roots}
+	if d.httpProxy, err = inheritedProxy(env, "http_proxy"); err == nil {
+		d.httpsProxy, err = inheritedProxy(env, "https_proxy")
+	}
+	return d, err
+}
+
+type parentProxy struct {
+	endpoint
+	scheme string
+	user   *url.Userinfo
+}
+
+var parentProxyPorts = map[string]int{"http": 80, "https": 443, "socks5": 1080, "socks5h": 1080}
+
+// inheritedProxy looks where curl and Python do, in their order.
+func inheritedProxy(env environment, variable string) (*parentProxy, error) {
+	for _, name := range []string{variable, strings.ToUpper(variable), "all_proxy", "ALL_PROXY"} {
+		text := env.get(name)
+		if text == "" {
+			continue
+		}
+		if !strings.Contains(text, "://") {
+			text = "http://" + text
+		}
+		if u, err := url.Parse(text); err == nil && parentProxyPorts[u.Scheme] != 0 {
+			if at, ok := parseEndpoint(u.Host, parentProxyPorts[u.Scheme]); ok {
+				return &parentProxy{at, u.Scheme, u.User}, nil
+			}
+		}
+		return nil, fmt.Errorf("%s is not an http://, https:// or socks5:// proxy: correct it or unset it", name)
+	}
+	return nil, nil
+}
+
+func (p *parentProxy) isSOCKS() bool { return strings.HasPrefix(p.scheme, "socks") }
+
+// authorization returns the header line with the proxy's credentials, if it has any.
+func (p *parentProxy) authorization() string {
+	if p.user == nil {
+		return ""
+	}
+	password, _ := p.user.Password()
+	return "Proxy-Authorization: Basic " + base64.StdEncoding.EncodeToString([]byte(p.user.Username()+":"+password)) + "\r\n"
+}
+
+// dial returns a stream of bytes to a server. forHTTPS chooses the inherited proxy.
+func (d *upstreamDialer) dial(ctx context.Context, to endpoint, forHTTPS bool) (*wire, error) {
+	parent := d.httpProxy
+	if forHTTPS {
+		parent = d.httpsProxy
+	}
+	if parent == nil {
+		return d.open(ctx, to, false)
+	}
+	w, err := d.open(ctx, parent.endpoint, parent.scheme == "https")
+	if err == nil {
+		connect := parent.connectHTTP
+		if parent.isSOCKS() {
+			connect = parent.connectSOCKS
+		}
+		if err = connect(w, to); err == nil {
+			return w, nil
+		}
+		w.Close()
+	}
+	return nil, fmt.Errorf("the inherited proxy: %w", err)
+}
+
+// dialOrigin returns the wire for requests in absolute form, and the HTTP proxy that it leads to, if any.
+func (d *upstreamDialer) dialOrigin(ctx context.Context, to endpoint, secure bool) (w *wire, via *parentProxy, err error) {
+	if via = d.httpProxy; !secure && via != nil && !via.isSOCKS() {
+		if w, err = d.open(ctx, via.endpoint, via.scheme == "https"); err != nil {
+			err = fmt.Errorf("the inherited proxy: %w", err)
+		}
+		return w, via, err
+	}
+	if w, err = d.dial(ctx, to, secure); err == nil && secure {
+		w, _, err = d.secure(w, to.host, nil)
+	}
+	return w, nil, err
+}
+
+func (d *upstreamDialer) open(ctx context.Context, to endpoint, secure bool) (*wire, error) {
+	address := to.String()
+	if strings.HasSuffix(to.host, ".localhost") { // RFC 6761: clients resolve these themselves
+		address = endpoint{"localhost", to.port}.String()
+	}
+	conn, err := new(net.Dialer).DialContext(ctx, "tcp", address)
+	if err != nil {
+		if ctx.Err() != nil {
+			err = errRunEnded
+		}
+		return nil, err
+	}
+	w := newWire(ctx, conn.(*net.TCPConn))
+	if secure {
+		w, _, err = d.secure(w, to.host, nil)
+	}
+	return w, err
+}
+
+// secure verifies the server on w, and returns the protocol that it chose. On failure it closes w.
+func (d *upstreamDialer) secure(w *wire, name string, protocols []string) (*wire, string, error) {
+	conn := tls.Client(w, &tls.Config{
+		ServerName: name, NextProtos: protocols, RootCAs: d.roots(),
+		Renegotiation: tls.RenegotiateFreelyAsClient, DynamicRecordSizingDisabled: true,
+	})
+	err := conn.Handshake()
+	if err == nil {
+		return w.secured(conn), conn.ConnectionState().NegotiatedProtocol, nil
+	}
+	w.Close()
+	if errors.Is(err, net.ErrClosed) {
+		return nil, "", errRunEnded
+	}
+	return nil, "", tunnelAdvice{fmt.Errorf("no TLS with the server: %w", err)}
+}
+
+func (p *parentProxy) connectHTTP(w *wire, to endpoint) error {
+	fmt.Fprintf(w, "CONNECT %s HTTP/1.1\r\nHost: %[1]s\r\n%s\r\n", to, p.authorization())
+	head, err := w.readHead(fromServer)
+	if err == nil && head.status/100 != 2 {
+		err = fmt.Errorf("it answered CONNECT with %d", head.status)
+	}
+	return err
+}
+
+// connectSOCKS speaks RFC 1928, with the passwords of RFC 1929. The proxy resolves names.
+func (p *parentProxy) connectSOCKS(w *wire, to endpoint) error {
+	const version, noPassword, withPassword, connect, ipv4, named, ipv6 = 5, 0, 2, 1, 1, 3, 4
+	counted := func(dst []byte, text string) []byte { return append(append(dst, byte(len(text))), text...) }
+	var err error
+	ask := func(request []byte, replyBytes int) []byte {
+		reply := make([]byte, replyBytes)
+		if err == nil {
+			_, err = w.Write(request)
+		}
+		if err == nil {
+			_, err = io.ReadFull(w, reply)
+		}
+		return reply
+	}
+	method := ask([]byte{version, 2, noPassword, withPassword}, 2)[1]
+	if method == withPassword {
+		password, _ := p.user.Password()
+		method = ask(counted(counted([]byte{1}, p.user.Username()), password), 2)[1]
+	}
+	if method != 0 {
+		return errors.New("it refused the credentials")
+	}
+	request := counted([]byte{version, connect, 0, named}, to.host)
+	if ip, _ := netip.ParseAddr(to.host); ip.Is4() {
+		request = append([]byte{version, connect, 0, ipv4}, ip.AsSlice()...)
+	} else if ip.Is6() {
+		request = append([]byte{version, connect, 0, ipv6}, ip.AsSlice()...)
+	}
+	reply := ask(append(request, byte(to.port>>8), byte(to.port)), 5)
+	if err != nil || reply[1] != 0 {
+		return cmp.Or(err, fmt.Errorf("it answered with SOCKS error %d", reply[1]))
+	}
+	restOfAddress := map[byte]int{ipv4: net.IPv4len - 1, ipv6: net.IPv6len - 1, named: int(reply[4])}[reply[3]]
+	_, err = w.in.Discard(restOfAddress + 2)
+	return err
+}

@@ -1,0 +1,114 @@
+package main
+
+// The command's environment: the variables that lead it to the sidecar, and
+// the roots that it and the sidecar trust.
+
+import (
+	"crypto/x509"
+	"encoding/pem"
+	"os"
+	"runtime"
+	"slices"
+	"strings"
+)
+
+// An environment is a list of NAME=VALUE, as from os.Environ.
+type environment []string
+
+func isVariable(entry, name string) bool {
+	found, _, _ := strings.Cut(entry, "=")
+	return found == name || runtime.GOOS == "windows" && strings.EqualFold(found, name)
+}
+
+func (env environment) get(name string) string {
+	for _, entry := range slices.Backward(env) {
+		if isVariable(entry, name) {
+			_, value, _ := strings.Cut(entry, "=")
+			return value
+		}
+	}
+	return ""
+}
+
+func (env environment) without(name string) environment {
+	return slices.DeleteFunc(slices.Clone(env), func(entry string) bool { return isVariable(entry, name) })
+}
+
+func (env environment) with(name, value string) environment {
+	return append(env.without(name), name+"="+value)
+}
+
+var (
+	proxyVariables  = []string{"HTTP_PROXY", "HTTPS_PROXY", "http_proxy", "https_proxy"}
+	bundleVariables = []string{"SSL_CERT_FILE", "REQUESTS_CA_BUNDLE", "CURL_CA_BUNDLE", "GIT_SSL_CAINFO", "NODE_EXTRA_CA_CERTS"}
+
+	// Where one of these is set, its program prefers it to those above.
+	overridingBundleVariables = []string{
+		"AWS_CA_BUNDLE", "CARGO_HTTP_CAINFO", "CLOUDSDK_CORE_CUSTOM_CA_CERTS_FILE", "DENO_CERT",
+		"GRPC_DEFAULT_SSL_ROOTS_FILE_PATH", "HTTPLIB2_CA_CERTS", "NIX_SSL_CERT_FILE", "PIP_CERT",
+	}
+
+	systemBundles = []string{
+		"/etc/ssl/certs/ca-certificates.crt", // Debian, Arch, Alpine
+		"/etc/pki/tls/certs/ca-bundle.crt",   // Fedora, RHEL
+		"/etc/pki/ca-trust/extracted/pem/tls-ca-bundle.pem",
+		"/etc/ssl/ca-bundle.pem", // openSUSE
+		"/etc/ssl/cert.pem",      // macOS, the BSDs
+	}
+)
+
+const identityKeyVariable = "AUTHSOME_IDENTITY_PRIVATE_KEY"
+
+// behindSidecar returns the command's environment.
+func (env environment) behindSidecar(proxyURL, bundlePath string) environment {
+	out := env.without(identityKeyVariable).with("NODE_USE_ENV_PROXY", "1")
+	for _, name := range proxyVariables {
+		out = out.with(name, proxyURL)
+	}
+	for _, name := range bundleVariables {
+		out = out.with(name, bundlePath)
+	}
+	for _, name := range overridingBundleVariables {
+		if env.get(name) != "" {
+			out = out.with(name, bundlePath)
+		}
+	}
+	return out
+}
+
+// inheritedRoots returns, as PEM, the certificates in the files that env
+// names, and the system's unless SSL_CERT_FILE takes their place. Nothing else
+// is copied, since such a file may hold a private key too.
+func (env environment) inheritedRoots() []byte {
+	var paths []string
+	for _, name := range slices.Concat(bundleVariables, overridingBundleVariables) {
+		if path := env.get(name); path != "" && !slices.Contains(paths, path) {
+			paths = append(paths, path)
+		}
+	}
+	if i := slices.IndexFunc(systemBundles, exists); i >= 0 && !exists(env.get("SSL_CERT_FILE")) {
+		paths = append(paths, systemBundles[i])
+	}
+	var roots []byte
+	seen := map[string]bool{}
+	for _, path := range paths {
+		text, _ := os.ReadFile(path) // a file that cannot be read gave the command no roots either
+		for block, rest := pem.Decode(text); block != nil; block, rest = pem.Decode(rest) {
+			if strings.HasSuffix(block.Type, "CERTIFICATE") && !seen[string(block.Bytes)] {
+				seen[string(block.Bytes)] = true
+				roots = append(roots, pem.EncodeToMemory(block)...)
+			}
+		}
+	}
+	return roots
+}
+
+// trustedPool adds roots to those that this process was started with.
+func trustedPool(roots []byte) *x509.CertPool {
+	pool, err := x509.SystemCertPool()
+	if err != nil {
+		pool = x509.NewCertPool()
+	}
+	pool.AppendCertsFromPEM(roots)
+	return pool
+}

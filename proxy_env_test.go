@@ -1,0 +1,45 @@
+package main
+
+import (
+	"bytes"
+	"encoding/pem"
+	"os"
+	"path/filepath"
+	"slices"
+	"testing"
+)
+
+func TestEnvironmentBehindSidecar(t *testing.T) {
+	env := environment{"NO_PROXY=a, b", "https_proxy=old", "PIP_CERT=old", identityKeyVariable + "=seed", "OTHER=x=y"}.behindSidecar("proxy", "bundle")
+	for name, want := range map[string]string{
+		"HTTP_PROXY": "proxy", "HTTPS_PROXY": "proxy", "http_proxy": "proxy", "https_proxy": "proxy", "NODE_USE_ENV_PROXY": "1",
+		"SSL_CERT_FILE": "bundle", "REQUESTS_CA_BUNDLE": "bundle", "CURL_CA_BUNDLE": "bundle", "GIT_SSL_CAINFO": "bundle",
+		"NODE_EXTRA_CA_CERTS": "bundle", "PIP_CERT": "bundle", "AWS_CA_BUNDLE": "",
+		"NO_PROXY": "a, b", "OTHER": "x=y", identityKeyVariable: "",
+	} {
+		if got := env.get(name); got != want {
+			t.Errorf("%s is %q, want %q", name, got, want)
+		}
+	}
+	if slices.Contains(env, "https_proxy=old") {
+		t.Error("a variable is there twice")
+	}
+}
+
+func TestInheritedRoots(t *testing.T) {
+	rig, dir := newUpstreamRig(t), t.TempDir()
+	first, second := rig.servers.rootPEM(), newUpstreamRig(t).servers.rootPEM()
+	key := pem.EncodeToMemory(&pem.Block{Type: "PRIVATE" + " KEY", Bytes: []byte("x")})
+	one, both := filepath.Join(dir, "one"), filepath.Join(dir, "both")
+	noError(t, os.WriteFile(one, bytes.TrimSpace(first), 0o600))
+	noError(t, os.WriteFile(both, slices.Concat(key, first, second), 0o600))
+
+	got := environment{"SSL_CERT_FILE=" + one, "GIT_SSL_CAINFO=" + both, "CURL_CA_BUNDLE=" + filepath.Join(dir, "gone")}.inheritedRoots()
+	if !bytes.Equal(got, slices.Concat(first, second)) {
+		t.Errorf("with SSL_CERT_FILE, the roots are\n%s", got)
+	}
+	got = environment{"NODE_EXTRA_CA_CERTS=" + one}.inheritedRoots()
+	if !bytes.Equal(got, slices.Concat(first, environment{}.inheritedRoots())) {
+		t.Error("NODE_EXTRA_CA_CERTS does not add to the system's roots")
+	}
+}

@@ -1,0 +1,344 @@
+package main
+
+import (
+	"bufio"
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"encoding/base64"
+	"encoding/json"
+	"fmt"
+	"io"
+	"log"
+	"net"
+	"net/http"
+	"net/http/httptest"
+	"net/url"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+)
+
+// A sidecarEvent is an event that the sidecar sent, or the entry made of it.
+type sidecarEvent struct {
+	Event            string   `json:"event"`
+	EventID          string   `json:"event_id"`
+	RunID            string   `json:"run_id"`
+	Identity         string   `json:"identity"`
+	Provider         string   `json:"provider"`
+	Connection       string   `json:"connection"`
+	OtherConnections []string `json:"other_connections"`
+	Status           string   `json:"status"`
+	Host             string   `json:"host"`
+	Method           string   `json:"method"`
+	Path             string   `json:"path"`
+	StatusCode       int      `json:"status_code"`
+	RequestBytes     int64    `json:"request_bytes"`
+	ResponseBytes    int64    `json:"response_bytes"`
+	Incomplete       bool     `json:"incomplete"`
+	Error            string   `json:"error"`
+	GrantType        string   `json:"grant_type"`
+	Count            int      `json:"count"`
+	Command          string   `json:"command"`
+	ExitCode         int      `json:"exit_code"`
+	Requests         int      `json:"requests"`
+}
+
+// String gives the facts that most tests care about, leaving out empty ones.
+func (e sidecarEvent) String() string {
+	text := strings.Join([]string{e.Event, e.Status, e.Method, e.Path, e.GrantType, e.Connection}, " ")
+	if e.StatusCode != 0 {
+		text += fmt.Sprint(" ", e.StatusCode)
+	}
+	if e.RequestBytes+e.ResponseBytes > 0 {
+		text += fmt.Sprintf(" %d/%d", e.RequestBytes, e.ResponseBytes)
+	}
+	if e.Incomplete {
+		text += " incomplete"
+	}
+	return strings.Join(strings.Fields(text), " ")
+}
+
+func wantSidecarEvents(t testing.TB, got []sidecarEvent, want ...string) {
+	t.Helper()
+	if !slices.EqualFunc(got, want, func(e sidecarEvent, text string) bool { return e.String() == text }) {
+		t.Fatalf("recorded %q\nwant     %q", got, want)
+	}
+}
+
+// An eventSink stands where the daemon would.
+type eventSink struct {
+	mu     sync.Mutex
+	text   strings.Builder
+	events []sidecarEvent
+}
+
+func (s *eventSink) post(_ context.Context, body []byte) error {
+	var batch []sidecarEvent
+	if err := json.Unmarshal(body, &batch); err != nil {
+		return err
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.text.Write(body)
+	s.events = append(s.events, batch...)
+	return nil
+}
+
+// A sidecarRig is a sidecar in this process, and the authority of the servers that it trusts.
+type sidecarRig struct {
+	*sidecar
+	*upstreamRig
+	sink   eventSink
+	events func() []sidecarEvent // ends the run
+}
+
+func newSidecarRig(t testing.TB, env environment, tunnels ...endpoint) *sidecarRig {
+	rig := &sidecarRig{upstreamRig: newUpstreamRig(t)}
+	dialer, err := newUpstreamDialer(env, func() *x509.CertPool { return authorityPool(rig.servers) })
+	noError(t, err)
+	authority, err := newRunAuthority("run_test")
+	noError(t, err)
+	shipper := startShipper("run_test", rig.sink.post)
+	rig.sidecar, err = startSidecar(authority, dialer, newCallRecorder("run_test", newEnvSecrets(env), shipper), tunnels)
+	noError(t, err)
+	rig.events = sync.OnceValue(func() []sidecarEvent {
+		rig.stop(300 * time.Millisecond)
+		ctx, cancel := context.WithTimeout(context.Background(), 10*time.Second)
+		defer cancel()
+		_, err := shipper.finish(ctx, []byte("{}"))
+		noError(t, err)
+		return rig.sink.events[:len(rig.sink.events)-1]
+	})
+	t.Cleanup(func() { rig.events() })
+	return rig
+}
+
+func authorityPool(authorities ...*runAuthority) *x509.CertPool {
+	pool := x509.NewCertPool()
+	for _, authority := range authorities {
+		pool.AddCert(authority.root)
+	}
+	return pool
+}
+
+// An upstreamRig starts servers on loopback.
+type upstreamRig struct {
+	t       testing.TB
+	servers *runAuthority
+}
+
+func newUpstreamRig(t testing.TB) *upstreamRig {
+	servers, err := newRunAuthority("test servers")
+	if err != nil {
+		t.Fatal(err)
+	}
+	return &upstreamRig{t, servers}
+}
+
+func (rig *upstreamRig) serverTLS() *tls.Config {
+	certificate, err := rig.servers.certificate("127.0.0.1")
+	noError(rig.t, err)
+	return &tls.Config{Certificates: []tls.Certificate{certificate}}
+}
+
+// upstream starts a server that speaks "http", "https" or "h2" (and HTTPS too).
+func (rig *upstreamRig) upstream(protocol string, handler http.HandlerFunc) *httptest.Server {
+	server := httptest.NewUnstartedServer(handler)
+	server.Config.ErrorLog = log.New(io.Discard, "", 0)
+	if protocol == "http" {
+		server.Start()
+	} else {
+		if server.TLS = rig.serverTLS(); protocol == "h2" {
+			server.TLS.NextProtos = []string{"h2", "http/1.1"}
+		}
+		server.StartTLS()
+	}
+	rig.t.Cleanup(func() { server.CloseClientConnections(); server.Close() })
+	return server
+}
+
+// listen starts a server of raw connections, and returns its address.
+func (rig *upstreamRig) listen(handle func(*net.TCPConn)) string {
+	listener, err := net.ListenTCP("tcp", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
+	noError(rig.t, err)
+	var conns sync.WaitGroup
+	rig.t.Cleanup(func() { listener.Close(); conns.Wait() })
+	conns.Go(func() {
+		for conn, err := listener.AcceptTCP(); err == nil; conn, err = listener.AcceptTCP() {
+			conns.Go(func() {
+				defer conn.Close()
+				defer context.AfterFunc(rig.t.Context(), func() { conn.Close() })()
+				handle(conn)
+			})
+		}
+	})
+	return listener.Addr().String()
+}
+
+// deadAddress is a port that refuses connections: it stays bound, by a client's end of one.
+func (rig *upstreamRig) deadAddress() string {
+	return rig.dial(rig.listen(func(conn *net.TCPConn) { io.Copy(io.Discard, conn) })).LocalAddr().String()
+}
+
+func (rig *upstreamRig) dial(address string) *net.TCPConn {
+	conn, err := net.Dial("tcp", address)
+	noError(rig.t, err)
+	conn.SetDeadline(time.Now().Add(20 * time.Second))
+	rig.t.Cleanup(func() { conn.Close() })
+	return conn.(*net.TCPConn)
+}
+
+var sidecarProtocols = []string{"http", "https", "h2"}
+
+func proxiedClient(proxy string, roots *x509.CertPool) *http.Client {
+	return &http.Client{Timeout: time.Minute, Transport: &http.Transport{
+		Proxy:           func(*http.Request) (*url.URL, error) { return url.Parse(proxy) },
+		TLSClientConfig: &tls.Config{RootCAs: roots}, ForceAttemptHTTP2: true, DisableCompression: true,
+		MaxIdleConnsPerHost: 16, ExpectContinueTimeout: time.Minute,
+	}}
+}
+
+func (rig *sidecarRig) client() *http.Client {
+	return proxiedClient(rig.url(), authorityPool(rig.authority))
+}
+
+// call makes one request on a connection of its own. Headers come as name, value, name…
+func (rig *sidecarRig) call(method, url, body string, headers ...string) (string, error) {
+	request, err := http.NewRequest(method, url, strings.NewReader(body))
+	noError(rig.t, err)
+	for pair := range slices.Chunk(headers, 2) {
+		request.Header.Set(pair[0], pair[1])
+	}
+	client := rig.client()
+	defer client.CloseIdleConnections()
+	response, err := client.Do(request)
+	if err != nil {
+		return "", err
+	}
+	defer response.Body.Close()
+	text, err := io.ReadAll(response.Body)
+	return string(text), err
+}
+
+func (rig *sidecarRig) authorization() string {
+	return "Proxy-Authorization: Basic " + base64.StdEncoding.EncodeToString([]byte("run:"+rig.password)) + "\r\n"
+}
+
+// expectBytes reads as much as want, and reports whether it is want.
+func expectBytes(t testing.TB, conn io.Reader, want string) bool {
+	t.Helper()
+	got := make([]byte, len(want))
+	n, err := io.ReadFull(conn, got)
+	if string(got[:n]) != want {
+		t.Errorf("read %q (%v)\nwant %q", got[:n], err, want)
+	}
+	return string(got[:n]) == want
+}
+
+func answerOK(w http.ResponseWriter, _ *http.Request) { io.WriteString(w, "ok") }
+
+func TestSidecarTakesOnlyItsPassword(t *testing.T) {
+	rig := newSidecarRig(t, nil)
+	target := rig.listen(func(*net.TCPConn) { t.Error("the server was reached") })
+	wrong := "Proxy-Authorization: Basic " + base64.StdEncoding.EncodeToString([]byte("run:"+rig.password[1:])) + "\r\n"
+	for request, want := range map[string]int{
+		"CONNECT " + target + " HTTP/1.1\r\n":                          407,
+		"CONNECT " + target + " HTTP/1.1\r\n" + wrong:                  407,
+		"GET http://" + target + "/ HTTP/1.1\r\n" + wrong:              407,
+		"GET / HTTP/1.1\r\n" + rig.authorization():                     400,
+		"CONNECT 127.0.0.1:99999 HTTP/1.1\r\n" + rig.authorization():   400,
+		"GET ftp://" + target + "/ HTTP/1.1\r\n" + rig.authorization(): 400,
+	} {
+		conn := rig.dial(rig.listener.Addr().String())
+		io.WriteString(conn, request+"\r\n")
+		response, err := http.ReadResponse(bufio.NewReader(conn), nil)
+		noError(t, err)
+		if conn.Close(); response.StatusCode != want || (response.Header.Get("Proxy-Authenticate") != "") != (want == 407) {
+			t.Errorf("%q got %s %v, want %d", request, response.Status, response.Header, want)
+		}
+	}
+	wantSidecarEvents(t, rig.events())
+}
+
+func TestSidecarForwardsPlainHTTPExactly(t *testing.T) {
+	rig := newSidecarRig(t, nil)
+	const rest = " HTTP/1.1\r\nhOsT: other\r\nZ:  1\r\na: 2\r\nTransfer-Encoding: chunked\r\n\r\n2;x=y\r\nhi\r\n0\r\nSum: 1\r\n\r\n"
+	const answer = "HTTP/1.1 200 Fine\r\nz: 1\r\ncontent-length: 3\r\n\r\nyes"
+	server := func(requests int) string {
+		return rig.listen(func(conn *net.TCPConn) {
+			for i := 0; i < requests && expectBytes(t, conn, "PUT /a%2Fb/../c?d=%zz"+rest); i++ {
+				io.WriteString(conn, answer)
+			}
+			io.Copy(io.Discard, conn)
+		})
+	}
+	first, second := server(2), server(1)
+	request := func(address string) string {
+		return "PUT http://" + address + "/a%2Fb/../c?d=%zz" + strings.Replace(rest, "\n", "\nProxy-Connection: Keep-Alive\r\n"+rig.authorization(), 1)
+	}
+	conn := rig.dial(rig.listener.Addr().String())
+	for _, address := range []string{first, first, second} {
+		io.WriteString(conn, request(address))
+		expectBytes(t, conn, answer)
+	}
+	io.WriteString(conn, request(first)+request(first)+request(second))
+	expectBytes(t, conn, strings.Repeat(answer, 3))
+	conn.Close()
+	wantSidecarEvents(t, rig.events(), slices.Repeat([]string{"proxy.request success PUT /a%2Fb/../c 200 2/3"}, 6)...)
+}
+
+func TestSidecarVerifiesAnHTTPSURLInAbsoluteForm(t *testing.T) {
+	rig := newSidecarRig(t, nil)
+	for _, server := range []*httptest.Server{rig.upstream("h2", answerOK), newUpstreamRig(t).upstream("h2", answerOK)} {
+		conn := rig.dial(rig.listener.Addr().String())
+		io.WriteString(conn, "GET "+server.URL+" HTTP/1.1\r\nHost: x\r\nConnection: close\r\n"+rig.authorization()+"\r\n")
+		io.ReadAll(conn)
+		conn.Close()
+	}
+	wantSidecarEvents(t, rig.events(), "proxy.request success GET / 200 0/2", "proxy.request failure GET /")
+}
+
+func TestSidecarDeliversWhatWasSentJustBeforeTheEnd(t *testing.T) {
+	rig := newSidecarRig(t, nil)
+	bodies := make(chan string, 1)
+	server := rig.upstream("http", func(_ http.ResponseWriter, r *http.Request) {
+		body, _ := io.ReadAll(r.Body)
+		bodies <- string(body)
+	})
+	conn := rig.dial(rig.listener.Addr().String())
+	io.WriteString(conn, "POST "+server.URL+"/bye HTTP/1.1\r\nHost: x\r\nContent-Length: 4\r\n"+rig.authorization()+"\r\nlast")
+	conn.Close()
+	if events := rig.events(); len(events) != 1 || events[0].Path != "/bye" || <-bodies != "last" {
+		t.Errorf("recorded %q", events)
+	}
+}
+
+func TestSidecarRecordsACallInFlightAtTheEnd(t *testing.T) {
+	for _, protocol := range sidecarProtocols {
+		rig := newSidecarRig(t, nil)
+		arrived, failed := make(chan bool), make(chan error)
+		server := rig.upstream(protocol, func(_ http.ResponseWriter, r *http.Request) { close(arrived); <-r.Context().Done() })
+		go func() { _, err := rig.call("GET", server.URL+"/slow", ""); failed <- err }()
+		<-arrived
+		events := rig.events()
+		wantSidecarEvents(t, events, "proxy.request failure GET /slow")
+		if err := <-failed; err == nil || events[0].Error != errRunEnded.Error() {
+			t.Errorf("%s: the client got %v, and the record says %q", protocol, err, events[0].Error)
+		}
+	}
+}
+
+func TestParseEndpoint(t *testing.T) {
+	for text, want := range map[string]endpoint{
+		"Example.COM": {"example.com", 7}, "example.com:8443": {"example.com", 8443}, "[::1]": {"::1", 7},
+		"[::1]:443": {"::1", 443}, "::1:443": {"::1", 443}, // as older Pythons write it
+		"": {}, ":443": {}, "a:0": {}, "a:65536": {}, "https://a": {}, "a/b": {}, "*.a": {}, "a,b": {},
+	} {
+		if got, ok := parseEndpoint(text, 7); ok != (want != endpoint{}) || ok && got != want {
+			t.Errorf("%q gives %v, %v", text, got, ok)
+		}
+	}
+}
