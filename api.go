@@ -32,6 +32,7 @@ type api struct {
 	mux      *http.ServeMux
 	proofs   *proofMemory
 	denials  *denialLog
+	imports  *openImports
 	bodies   *bodyBudget
 	codes    signInCodes
 	stopping chan struct{} // closed to end waiting feeds
@@ -64,6 +65,7 @@ func (a *api) routes() []route {
 		{"GET /api/audit/export", accessRead, a.export},
 		{"GET /api/audit/checkpoint", accessRead, a.getCheckpoint},
 		{"GET /api/audit/verifier-key", accessRead, a.getVerifierKey},
+		{"POST /api/audit/import", accessAdmin, a.postImport},
 
 		{"GET /api/principals", accessAdmin, a.listPrincipals},
 		{"POST /api/principals", accessAdmin, a.addPrincipal},
@@ -82,6 +84,7 @@ func (a *api) routes() []route {
 func newAPI(s *store, now func() time.Time, logger *log.Logger, allowHosts []string) *api {
 	a := &api{store: s, now: now, logger: logger, mux: http.NewServeMux(), proofs: newProofMemory(),
 		denials: newDenialLog(s, denialWindow), bodies: newBodyBudget(), stopping: make(chan struct{})}
+	a.imports = newOpenImports(s, logger)
 	for _, host := range allowHosts {
 		a.allowHosts = append(a.allowHosts, hostName(host))
 	}
@@ -124,7 +127,10 @@ func (a *api) server() *http.Server {
 }
 
 // close records what is still held in memory. Call it after the last request.
-func (a *api) close() { a.denials.close() }
+func (a *api) close() {
+	a.imports.close()
+	a.denials.close()
+}
 
 func (a *api) serve(rt route) http.HandlerFunc {
 	return func(w http.ResponseWriter, httpRequest *http.Request) {

@@ -1,0 +1,271 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"net/http"
+	"os"
+	"path/filepath"
+	"strings"
+	"time"
+)
+
+const (
+	importPartBytes     = 1 << 20
+	importPartsInFlight = 2 // the daemon drafts one while it stores the other
+	maxListedRejections = 100
+)
+
+func importCommand() command {
+	return command{
+		name:    "import",
+		args:    "[FILE]",
+		summary: "Add an older log (admins only)",
+		about: "FILE is a log or database of the Python authsome, a JSONL export, or saved\n" +
+			"`log --json` output, and is only read. - is stdin. With no FILE, it lists the\n" +
+			"old logs in the home.\n\n" +
+			"Events keep their time and actor. What is in the log already is skipped, so it is\n" +
+			"safe to run again. Lines that cannot be read are reported, all others are\n" +
+			"imported, and the exit code is 1.",
+		examples: []string{"authsome import", "authsome import ~/.authsome/server/authsome.db", "authsome import - < audit.jsonl.gz"},
+		setup: func(c *cli, _ *flag.FlagSet) action {
+			return func(ctx context.Context, args []string) error {
+				if len(args) == 0 {
+					return c.listOldLogs()
+				}
+				return c.importFile(ctx, args[0])
+			}
+		},
+	}
+}
+
+type oldLog struct {
+	Path  string `json:"path"`
+	Bytes int64  `json:"bytes"`
+}
+
+func (c *cli) listOldLogs() error {
+	h, err := c.home()
+	if err != nil {
+		return err
+	}
+	found, text := []oldLog{}, ""
+	for _, known := range []string{"audit.log", "server/logs/authsome.log", "server/authsome.db"} {
+		folder, name := filepath.Split(filepath.Join(string(h), known))
+		files, _ := os.ReadDir(folder)
+		for _, file := range files {
+			rotated := strings.HasSuffix(name, ".log") && strings.HasPrefix(file.Name(), name+".")
+			if path := folder + file.Name(); file.Name() == name || rotated {
+				if info, err := os.Stat(path); err == nil && info.Mode().IsRegular() {
+					found = append(found, oldLog{path, info.Size()})
+					text += fmt.Sprintf("%s (%s)\n", path, counted(info.Size(), "byte", "bytes"))
+				}
+			}
+		}
+	}
+	if text += "Add each with `authsome import FILE`."; len(found) == 0 {
+		text = fmt.Sprintf("There is no old log in %s. Name one with `authsome import FILE`.", h)
+	}
+	return report(c, struct {
+		Found []oldLog `json:"found"`
+	}{found}, "%s", text)
+}
+
+type importResult struct {
+	importCounts
+	Rejections []importRejection `json:"rejections"` // the first ones; stderr has all
+}
+
+func (c *cli) importFile(ctx context.Context, name string) error {
+	source, path := c.stdin, ""
+	if name == "-" {
+		name = "stdin"
+	} else {
+		f, err := os.Open(name)
+		if err != nil {
+			return fmt.Errorf("cannot import %s: %w", name, errors.Unwrap(err))
+		}
+		defer f.Close()
+		if info, err := f.Stat(); err == nil && info.IsDir() {
+			return fmt.Errorf("cannot import %s: it is a folder. `authsome import` lists the old logs in the home", name)
+		} else if err == nil && info.Mode().IsRegular() {
+			path = name
+		}
+		source = f
+	}
+	cl, err := c.connect(ctx)
+	if err != nil {
+		return err
+	}
+	opened, err := call[importAnswer](ctx, cl, http.MethodPost, "/api/audit/import?state="+importMore, nil)
+	if err != nil {
+		return err
+	}
+	cl.start = false // a new daemon would not know this import
+	up := &importUpload{cli: c, client: cl, id: opened.ImportID, result: importResult{Rejections: []importRejection{}}}
+	up.show, up.wipe = c.progress("read %d events")
+	ctx, stop := interruptible(ctx)
+	defer stop()
+	err = up.run(ctx, func(use func(importRecord) error) error {
+		if err := readImport(ctx, source, path, use); err != nil {
+			return fmt.Errorf("cannot import %s: %w", name, err)
+		}
+		return nil
+	})
+	up.wipe()
+	counts := up.result.importCounts
+	summary := fmt.Sprintf("%d imported, %s, %d rejected", counts.Imported, counted(counts.Duplicates, "duplicate", "duplicates"), counts.Rejected)
+	if err != nil && up.posted == 0 {
+		return err
+	} else if err != nil {
+		return fmt.Errorf("%w. So far: %s. Run it again to finish", err, summary)
+	}
+	if counts == (importCounts{}) {
+		c.warn("%s holds no events", name)
+	}
+	if err := report(c, up.result, "%s", summary); err != nil || counts.Rejected == 0 {
+		return err
+	}
+	return exitCode(1)
+}
+
+// An importUpload posts records in numbered parts while more are being read.
+type importUpload struct {
+	cli    *cli
+	client *client
+	id     string
+	show   func(int64)
+	wipe   func()
+
+	parts    int
+	posted   int // records
+	inFlight []*importPart
+	result   importResult
+}
+
+type importPart struct {
+	body    []byte
+	records []importRecord // without their text
+
+	answer importAnswer
+	err    error
+	done   chan struct{}
+}
+
+// add sends null for a record with a fault: the daemon counts it as rejected,
+// and its content goes nowhere.
+func (p *importPart) add(record importRecord) (full bool) {
+	p.body = append(append(p.body, cmp.Or(record.text, "null")...), '\n')
+	record.text = ""
+	p.records = append(p.records, record)
+	return len(p.records) == maxImportLines || len(p.body) >= importPartBytes
+}
+
+func (up *importUpload) run(ctx context.Context, read func(use func(importRecord) error) error) (err error) {
+	// Ctrl-C lets the parts that are under way finish, so that the counts are right.
+	requests, abandon := context.WithCancel(context.WithoutCancel(ctx))
+	defer abandon()
+	defer func() {
+		if err != nil {
+			up.interrupt(requests)
+		}
+	}()
+	records, readErr := make(chan importRecord, 16), make(chan error, 1)
+	go func() {
+		defer close(records)
+		readErr <- read(func(record importRecord) error {
+			select {
+			case records <- record:
+				return nil
+			case <-requests.Done():
+				return requests.Err()
+			}
+		})
+	}()
+	// While the source is slow, parts that are small or empty keep the import open.
+	slow := time.NewTimer(time.Second)
+	for part := new(importPart); ; {
+		leave := importPartsInFlight - 1
+		select {
+		case record, more := <-records:
+			if !more {
+				return up.finish(requests, part, cmp.Or(context.Cause(ctx), <-readErr))
+			} else if !part.add(record) {
+				continue
+			}
+		case <-slow.C:
+			leave = 0
+		case <-ctx.Done():
+			return up.finish(requests, part, context.Cause(ctx))
+		}
+		up.post(requests, part, importMore)
+		if err := up.collect(leave); err != nil {
+			return err
+		}
+		part = &importPart{body: make([]byte, 0, cap(part.body)), records: make([]importRecord, 0, len(part.records))}
+		slow.Reset(time.Second)
+	}
+}
+
+// finish posts the last part. cause is why the source was not read to its end.
+func (up *importUpload) finish(ctx context.Context, part *importPart, cause error) error {
+	if cause == nil {
+		up.post(ctx, part, importDone)
+	} else {
+		up.post(ctx, part, importMore)
+	}
+	return cmp.Or(up.collect(0), cause)
+}
+
+func (up *importUpload) post(ctx context.Context, part *importPart, state string) {
+	up.parts++
+	up.posted += len(part.records)
+	target := fmt.Sprintf("/api/audit/import?import_id=%s&part=%d&state=%s", up.id, up.parts, state)
+	part.done = make(chan struct{})
+	up.inFlight = append(up.inFlight, part)
+	go func() {
+		defer close(part.done)
+		part.answer, part.err = call[importAnswer](ctx, up.client, http.MethodPost, target, part.body)
+	}()
+}
+
+// collect waits for the oldest parts until only leave are under way.
+func (up *importUpload) collect(leave int) error {
+	for len(up.inFlight) > leave {
+		part := up.inFlight[0]
+		up.inFlight[0], up.inFlight = nil, up.inFlight[1:]
+		if <-part.done; part.err != nil {
+			return part.err
+		}
+		if len(part.answer.Rejections) > 0 {
+			up.wipe()
+		}
+		for _, r := range part.answer.Rejections {
+			if r.Line < 1 || r.Line > int64(len(part.records)) {
+				return errors.New("the daemon's answer cannot be read")
+			}
+			record := part.records[r.Line-1]
+			if r.Line = record.line; record.fault != nil {
+				r.Cause = record.fault.Error()
+			}
+			up.cli.warn("%s: %s", record.importPlace, r.Cause)
+			if len(up.result.Rejections) < maxListedRejections {
+				up.result.Rejections = append(up.result.Rejections, r)
+			}
+		}
+		counts := part.answer.importCounts
+		up.result.importCounts = counts
+		up.show(counts.Imported + counts.Duplicates + counts.Rejected)
+	}
+	return nil
+}
+
+// interrupt has the import recorded at once. If that fails, the daemon does it by itself.
+func (up *importUpload) interrupt(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
+	defer cancel()
+	up.client.send(ctx, http.MethodPost, "/api/audit/import?import_id="+up.id+"&state="+importInterrupted, nil)
+}
