@@ -39,15 +39,14 @@ const (
 // A lookup is all that an entry is found by. The store keeps it in columns
 // beside the entry, and verify derives it from the entry again.
 type lookup struct {
-	eventID, identity string
-	timestamp         int64 // Unix microseconds
-	labels            labels
-	runID             string // folded
+	eventID   string
+	timestamp int64 // Unix microseconds
+	labels    labels
+	runID     string // folded
 }
 
-// setLabels fills in identity, labels and runID.
+// setLabels fills in labels and runID.
 func (l *lookup) setLabels(entry value) {
-	l.identity = entry.get("identity").text
 	for i, name := range labelNames {
 		l.labels[i] = fold(entry.get(name).text)
 	}

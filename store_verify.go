@@ -133,9 +133,9 @@ func (e *exact[T]) Scan(src any) error {
 func (e exact[T]) is(want T) bool { return e.ok && e.value == want }
 
 type eventRow struct {
-	seq                             int64
-	timestamp, label, leaf          exact[int64]
-	runID, eventID, identity, entry exact[string]
+	seq                    int64
+	timestamp, label, leaf exact[int64]
+	runID, eventID, entry  exact[string]
 }
 
 func (c *databaseCheck) checkContents(ctx context.Context) error {
@@ -165,12 +165,12 @@ func (c *databaseCheck) checkRows(ctx context.Context) error {
 	var row eventRow
 	for from, rows := noFilter.from, seqChunk; rows == seqChunk && row.seq < c.storedSeq; from = row.seq + 1 {
 		rows = 0
-		st := statement{`SELECT seq, timestamp, label, run_id, event_id, identity, leaf, entry FROM events
+		st := statement{`SELECT seq, timestamp, label, run_id, event_id, leaf, entry FROM events
 			WHERE seq BETWEEN ? AND ? ORDER BY seq LIMIT ?`, []any{from, c.storedSeq, seqChunk}}
 		err := st.each(context.Background(), c.db, func() error {
 			rows++
 			return c.checkRow(ctx, &row)
-		}, &row.seq, &row.timestamp, &row.label, &row.runID, &row.eventID, &row.identity, &row.leaf, &row.entry)
+		}, &row.seq, &row.timestamp, &row.label, &row.runID, &row.eventID, &row.leaf, &row.entry)
 		if err = errors.Join(err, ctx.Err()); err != nil {
 			return err
 		}
@@ -235,7 +235,6 @@ func (c *databaseCheck) checkColumns(ctx context.Context, row *eventRow, entry v
 	note("timestamp", row.timestamp.is(stamp.UnixMicro()))
 	note("run_id", row.runID.is(want.runID))
 	note("event_id", row.eventID.is(entry.get("event_id").text))
-	note("identity", row.identity.is(want.identity))
 	if have != want.labels {
 		for i, name := range labelNames {
 			note("label ("+name+")", have[i] == want.labels[i])

@@ -132,12 +132,11 @@ func (w *writer) statements() []writerStatement {
 		{&w.begin, `BEGIN IMMEDIATE`},
 		{&w.commit, `COMMIT`},
 		{&w.lastSeq, lastSeqQuery},
-		{&w.findIDs, `SELECT e.identity, e.event_id, e.seq FROM json_each(?) AS sender, json_each(sender.value) AS id
-			CROSS JOIN events AS e INDEXED BY events_by_id ON e.event_id = id.value AND e.identity = sender.key`},
+		{&w.findIDs, findIDsQuery},
 		{&w.readEntry, `SELECT entry FROM events WHERE seq = ?`},
 		{&w.findLabel, `SELECT id FROM labels WHERE (` + labelColumns + `) = (?, ?, ?, ?, ?, ?, ?)`},
 		{&w.insertLabel, `INSERT INTO labels (` + labelColumns + `) VALUES (?, ?, ?, ?, ?, ?, ?) RETURNING id`},
-		{&w.insertEntry, `INSERT INTO events VALUES (?, ?, ?, ?, ?, ?, ?, ?)`},
+		{&w.insertEntry, `INSERT OR ROLLBACK INTO events VALUES (?, ?, ?, ?, ?, ?, ?)`},
 		{&w.writeHead, `REPLACE INTO head VALUES (1, ?, ?, ?, ?)`},
 		{&w.walSize, `PRAGMA wal_checkpoint(NOOP)`},
 	}
@@ -241,6 +240,8 @@ type commitState struct {
 
 type senderID struct{ identity, eventID string }
 
+func (d *draft) senderID() senderID { return senderID{d.labels[identityLabel], d.eventID} }
+
 func (w *writer) transact(batch []*writeJob) (err error) {
 	if err := w.checkFiles(); err != nil {
 		return err
@@ -291,32 +292,24 @@ func (w *writer) transact(batch []*writeJob) (err error) {
 	return w.checkFiles()
 }
 
+const findIDsQuery = `SELECT identity, event_id, seq FROM json_each(?) AS sent
+	CROSS JOIN events INDEXED BY events_by_id ON event_id = sent.value CROSS JOIN labels ON labels.id = label`
+
 // findKnown looks up all the ids that senders chose, in one query.
 func (w *writer) findKnown(batch []*writeJob) (map[senderID]int64, error) {
 	known := map[senderID]int64{}
-	// {"identity":["id",…],…}, with a member for each run of one identity's drafts
 	w.text = w.text[:0]
-	var previous *draft
 	for _, job := range batch {
 		for i := range job.drafts {
-			d := &job.drafts[i]
-			switch {
-			case d.minted:
-				continue
-			case previous == nil:
-				w.text = append(appendString(append(w.text, '{'), d.identity), ":["...)
-			case previous.identity != d.identity:
-				w.text = append(appendString(append(w.text, "],"...), d.identity), ":["...)
-			default:
-				w.text = append(w.text, ',')
+			if d := &job.drafts[i]; !d.minted {
+				w.text = appendString(append(w.text, ','), d.eventID)
 			}
-			w.text, previous = appendString(w.text, d.eventID), d
 		}
 	}
-	if previous == nil {
+	if len(w.text) == 0 {
 		return known, nil
 	}
-	rows, err := w.findIDs.Query(string(w.text) + "]}")
+	rows, err := w.findIDs.Query("[" + string(w.text[1:]) + "]")
 	if err != nil {
 		return nil, err
 	}
@@ -359,7 +352,7 @@ func (w *writer) dropRetries(c *commitState, job *writeJob) ([]*draft, error) {
 	earlier := make(map[senderID]*draft, len(job.drafts))
 	for i := range job.drafts {
 		d := &job.drafts[i]
-		id := senderID{d.identity, d.eventID}
+		id := d.senderID()
 		seq, twin := c.known[id], earlier[id]
 		var first string
 		switch {
@@ -397,9 +390,9 @@ func (w *writer) insert(c *commitState, d *draft) error {
 	c.head.add(leaf)
 	c.grown = true
 	if !d.minted {
-		c.known[senderID{d.identity, d.eventID}] = c.head.seq
+		c.known[d.senderID()] = c.head.seq
 	}
-	_, err = w.insertEntry.Exec(c.head.seq, timestamp, label, d.runID, d.eventID, d.identity, leafStart(leaf), entry)
+	_, err = w.insertEntry.Exec(c.head.seq, timestamp, label, d.runID, d.eventID, leafStart(leaf), entry)
 	return err
 }
 
