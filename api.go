@@ -75,6 +75,8 @@ func (a *api) routes() []route {
 		{"DELETE /api/identities/{handle}", accessManage, a.revokeIdentity},
 		{"POST /api/tokens", accessManage, a.createToken},
 
+		{"GET /{$}", accessNone, a.redirectToDashboard},
+		{"GET " + dashboardPath, accessNone, a.dashboard},
 		{"POST /api/sign-in-codes", accessManage, a.createSignInCode},
 		{"POST /api/session", accessNone, a.signIn},
 		{"DELETE /api/session", accessRead, a.signOut},

@@ -45,7 +45,7 @@ type action func(ctx context.Context, args []string) error
 
 func commands() []command {
 	return slices.Concat(
-		[]command{runCommand(), logCommand(), emitCommand(), exportCommand(), importCommand(), checkpointCommand(), verifyCommand(), backupCommand()},
+		[]command{runCommand(), logCommand(), dashboardCommand(), emitCommand(), exportCommand(), importCommand(), checkpointCommand(), verifyCommand(), backupCommand()},
 		identityCommands(), daemonCommands(), []command{versionCommand(), helpCommand()})
 }
 

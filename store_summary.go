@@ -24,6 +24,8 @@ func (t *tally) add(other tally) {
 	t.Failures += other.Failures
 }
 
+// A bucket lasts until the next one starts. Buckets are cut at multiples of
+// their width, so the first and the last may be shorter.
 type bucket struct {
 	Start string `json:"start"`
 	tally
@@ -41,7 +43,9 @@ type summary struct {
 	tally
 	BucketSeconds int64                 `json:"bucket_seconds"`
 	Buckets       []bucket              `json:"buckets"`
+	To            string                `json:"to"` // where the last bucket ends
 	Top           map[string][]topValue `json:"top"`
+	Distinct      map[string]int        `json:"distinct"` // how many values each top list was chosen from
 }
 
 // bucketWidth returns the shortest round width that cuts span into at most
@@ -102,9 +106,10 @@ func (s *store) summarize(ctx context.Context, sel selection) (summary, error) {
 	sel.filter.from, sel.filter.to = from, to
 	width := bucketWidth(to - from)
 	start := from - (from%width+width)%width
-	sum := summary{Scope: sel.scope.String(), LastSeq: sel.lastSeq, BucketSeconds: width / 1e6, Buckets: []bucket{}}
+	sum := summary{Scope: sel.scope.String(), LastSeq: sel.lastSeq, BucketSeconds: width / 1e6, Buckets: []bucket{},
+		To: formatTime(time.UnixMicro(to))}
 	for at := start; at < to && from < to; at += width {
-		sum.Buckets = append(sum.Buckets, bucket{Start: formatTime(time.UnixMicro(at))})
+		sum.Buckets = append(sum.Buckets, bucket{Start: formatTime(time.UnixMicro(max(at, from)))})
 	}
 
 	columns := "timestamp, seq, label, +label IN (SELECT id FROM labels WHERE status = 'failure'), "
@@ -134,17 +139,17 @@ func (s *store) summarize(ctx context.Context, sel selection) (summary, error) {
 	if err != nil {
 		return summary{}, err
 	}
-	sum.Top, err = s.rankValues(ctx, counts)
+	sum.Top, sum.Distinct, err = s.rankValues(ctx, counts)
 	return sum, err
 }
 
 // rankValues turns counts by label into the most common values of four keys.
-func (s *store) rankValues(ctx context.Context, counts map[int64]topValue) (map[string][]topValue, error) {
+func (s *store) rankValues(ctx context.Context, counts map[int64]topValue) (top map[string][]topValue, distinct map[string]int, err error) {
 	ids := value{kind: jsonArray}
 	for id := range counts {
 		ids.items = append(ids.items, intMember("", id))
 	}
-	top := map[string][]topValue{}
+	top, distinct = map[string][]topValue{}, map[string]int{}
 	for _, name := range []string{"provider", "identity", "connection", "event"} {
 		var id int64
 		var text string
@@ -158,20 +163,21 @@ func (s *store) rankValues(ctx context.Context, counts map[int64]topValue) (map[
 			return nil
 		}, &id, &text)
 		if err != nil {
-			return nil, err
+			return nil, nil, err
 		}
 		ranked := slices.SortedFunc(maps.Values(byText), func(a, b topValue) int {
 			return cmp.Or(cmp.Compare(b.Count, a.Count), cmp.Compare(a.Value, b.Value))
 		})
+		distinct[name] = len(ranked)
 		top[name] = append([]topValue{}, ranked[:min(len(ranked), topValues)]...)
 		for i := range top[name] { // labels are folded; an entry has the spelling
 			v := &top[name][i]
 			if err := s.readers.QueryRowContext(ctx, `SELECT entry FROM events WHERE seq = ?`, v.sample).Scan(&text); err != nil {
-				return nil, err
+				return nil, nil, err
 			}
 			entry, _ := parseJSON(text)
 			v.Value = cmp.Or(entry.get(name).text, v.Value)
 		}
 	}
-	return top, nil
+	return top, distinct, nil
 }
