@@ -143,6 +143,7 @@ type importUpload struct {
 	parts    int
 	posted   int // records
 	inFlight []*importPart
+	recoded  bool // that was said
 	result   importResult
 }
 
@@ -193,7 +194,13 @@ func (up *importUpload) run(ctx context.Context, read func(use func(importRecord
 		case record, more := <-records:
 			if !more {
 				return up.finish(requests, part, cmp.Or(context.Cause(ctx), <-readErr))
-			} else if !part.add(record) {
+			}
+			if record.recoded && !up.recoded {
+				up.recoded = true
+				up.wipe()
+				up.cli.warn("%s is not UTF-8: it, and any like it, are read as Windows-1252", record.importPlace)
+			}
+			if !part.add(record) {
 				continue
 			}
 		case <-slow.C:

@@ -102,7 +102,7 @@ type oldEvent struct {
 func readOldEvent(members []member) (old oldEvent) {
 	recased, padded := mendOwnKeys(members)
 	record := objectValue(members...)
-	old.isEntry = record.get("seq").kind == jsonNumber && record.get("received_at").kind == jsonString
+	old.isEntry = record.get("seq").kind != jsonNull && record.get("received_at").kind == jsonString
 	names := [...]string{"event", "event_id", "timestamp", "source", "identity", "principal_id"}
 	slots := [len(names)]*value{&old.name, &old.id, &old.timestamp, &old.source, &old.identity, &old.principalID}
 	var nested []member

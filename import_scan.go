@@ -3,7 +3,7 @@ package main
 // Cutting text into records: objects one a line or pretty-printed, alone, in
 // an array, or in the "entries" of a saved answer. The scanner matches only
 // quotes and brackets, and holds one record at a time. After a fault it goes
-// on at the next line, however far it had looked ahead.
+// on at the next record, however far it had looked ahead.
 
 import (
 	"bytes"
@@ -11,9 +11,7 @@ import (
 	"fmt"
 	"io"
 	"regexp"
-	"slices"
 	"strings"
-	"unicode/utf8"
 )
 
 var (
@@ -42,8 +40,9 @@ func (p importPlace) String() string {
 // An importRecord is one line of UTF-8, or why there is none at that place.
 type importRecord struct {
 	importPlace
-	text  string
-	fault error
+	text    string
+	recoded bool // from Windows-1252
+	fault   error
 }
 
 type recordScanner struct {
@@ -249,10 +248,11 @@ func (s *recordScanner) object() (record importRecord, found bool) {
 	record = importRecord{importPlace: s.place, fault: shape.fault}
 	switch {
 	case shape.fault == nil:
-		record.text = fromWindows1252(s.out)
+		record.text, record.recoded, record.fault = toUTF8(s.out)
 		s.consume(shape.end)
 	case shape.fault == errImportTooLong && s.inList && bytes.IndexByte(s.buf[:shape.end], '\n') < 0:
 		s.skipLongItem()
+	case s.inList && s.skipTornItem(shape.end):
 	default:
 		s.skipTorn()
 	}
@@ -277,15 +277,18 @@ func (s *recordScanner) match() (shape objectShape) {
 	replace := func(from, to int, text string) {
 		s.out, copied = append(append(s.out, s.buf[copied:from]...), text...), to
 	}
-	s.out = s.out[:0]
+	s.out, shape.fault = s.out[:0], errTornRecord
 	for i := 0; ; i++ {
-		if shape.end, shape.fault = i, errTornRecord; i > maxImportLine {
+		if shape.end = i; i > maxImportLine {
 			shape.end, shape.fault = min(i, len(s.buf)), errImportTooLong
 			return shape
 		} else if !s.has(i) {
 			return shape
 		}
 		c := s.buf[i]
+		if last == '"' && strings.IndexByte(":,}] \t\n", c) < 0 {
+			return shape
+		}
 		switch c {
 		case ' ', '\t':
 			continue
@@ -295,6 +298,7 @@ func (s *recordScanner) match() (shape objectShape) {
 		case '"':
 			key = i + 1
 			if i = s.stringEnd(key); i <= maxImportLine && (!s.has(i) || s.buf[i] != '"') {
+				shape.end = i
 				return shape
 			}
 			keyEnd = i
@@ -356,95 +360,6 @@ func (s *recordScanner) stringEnd(i int) int {
 	return i
 }
 
-// skipLongItem moves past an object that shares its line with others, and keeps none of it.
-func (s *recordScanner) skipLongItem() {
-	depth, quoted, escaped := 0, false, false
-	for ; s.has(0); s.buf = s.buf[len(s.buf):] {
-		for i, c := range s.buf {
-			switch {
-			case c == '\n':
-				s.consume(i)
-				return
-			case quoted:
-				quoted, escaped = c != '"' || escaped, c == '\\' && !escaped
-			case c == '"':
-				quoted = true
-			case c == '{':
-				depth++
-			case c == '}':
-				if depth--; depth == 0 {
-					s.consume(i + 1)
-					return
-				}
-			}
-		}
-	}
-}
-
-// skipTorn moves past a record that is not whole: to a whole one that a later
-// write added to the same line, or else past its lines.
-func (s *recordScanner) skipTorn() {
-	end, indent := s.lineEnd(), s.indent
-	if end >= 0 {
-		if at := gluedRecord(s.buf[:end]); at > 0 {
-			s.consume(at)
-			return
-		}
-	}
-	pretty := end >= 0 && len(bytes.TrimSpace(s.buf[:end])) == 1
-	if s.place.nth > 1 && !pretty { // the list ends with its line
-		s.inList, s.wrapped = false, false
-	}
-	for s.skipLine(); pretty && s.skipGap() && (s.indent > indent || s.buf[0] == '"' || s.buf[0] == '}'); {
-		if s.indent <= indent && s.buf[0] == '}' {
-			s.consume(1)
-			break
-		}
-		s.skipLine()
-	}
-	s.inList = s.inList && s.has(0) // one report is enough for a file that ends here
-}
-
-// gluedRecord returns where a whole event starts that ends a torn line, or 0.
-// Where it could be the torn record's detail instead, it must start as that does.
-func gluedRecord(line []byte) int {
-	const maxTries = 4 * maxDepth
-	for at, tries := len(line), 0; tries < maxTries && bytes.HasSuffix(bytes.TrimSpace(line), []byte("}")); tries++ {
-		if at = bytes.LastIndex(line[:at], []byte(`{"`)); at <= 0 {
-			break
-		}
-		event, err := parseJSON(fromWindows1252(line[at:]))
-		if err != nil || event.get("event").kind != jsonString {
-			continue
-		}
-		before := bytes.TrimRight(line[:at], " ")
-		if !slices.Contains([]byte(":[,"), before[len(before)-1]) ||
-			event.get("timestamp").kind != jsonNull && bytes.HasPrefix(line, appendString([]byte("{"), event.items[0].name)) {
-			return at
-		}
-	}
-	return 0
-}
-
-// windows1252 has the characters of bytes 0x80 to 0x9f. All others are their own code point.
-var windows1252 = []rune("€\u0081‚ƒ„…†‡ˆ‰Š‹Œ\u008dŽ\u008f\u0090‘’“”•–—˜™š›œ\u009džŸ")
-
-// fromWindows1252 decodes text that is not UTF-8.
-func fromWindows1252(text []byte) string {
-	if utf8.Valid(text) {
-		return string(text)
-	}
-	var out strings.Builder
-	for _, c := range text {
-		if 0x80 <= c && c <= 0x9f {
-			out.WriteRune(windows1252[c-0x80])
-		} else {
-			out.WriteRune(rune(c))
-		}
-	}
-	return out.String()
-}
-
 // mendObject returns text as the scanner would pass it on, or "" if it is not one object.
 func mendObject(text string) string {
 	s := recordScanner{buf: bytes.TrimSpace([]byte(text)), err: io.EOF}
@@ -454,5 +369,6 @@ func mendObject(text string) string {
 	if shape := s.match(); shape.fault != nil || shape.end < len(s.buf) {
 		return ""
 	}
-	return fromWindows1252(s.out)
+	mended, _, _ := toUTF8(s.out)
+	return mended
 }

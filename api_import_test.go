@@ -1,0 +1,112 @@
+package main
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+	"time"
+)
+
+const importRoute = "/api/audit/import"
+
+// beginImport posts a first part, and returns the target for further ones.
+func beginImport(c *testCaller, body string) string {
+	return importRoute + "?import_id=" + jsonOf(c.t, c.expect(200, "POST", importRoute+"?state=more", body)).get("import_id").text
+}
+
+// importTallies sums up audit.imported entries, as status:imported/duplicates/rejected.
+func importTallies(entries []value) string {
+	var tallies []string
+	for _, e := range entries {
+		tallies = append(tallies, fmt.Sprintf("%s:%s/%s/%s", e.get("status").text, e.get("imported").text, e.get("duplicates").text, e.get("rejected").text))
+	}
+	return strings.Join(tallies, " ")
+}
+
+func TestImportNeedsAnAdminsProof(t *testing.T) {
+	d := startTestDaemon(t)
+	const line = `{"event":"old"}`
+	d.add("ann", roleUser).expect(403, "POST", importRoute, line)
+	d.bearer().expect(403, "POST", importRoute, line)
+	d.using("none").expect(401, "POST", importRoute, line)
+	d.add("other", roleAdmin).expect(409, "POST", beginImport(d.testCaller, "")+"&part=1", line)
+	equal(t, "entries", len(d.entries("event=old")), 0)
+}
+
+func TestImportInOneRequest(t *testing.T) {
+	d := startTestDaemon(t)
+	const body = `{"event":"old","event_id":"1","identity":"a"}` + "\n\nwords\r\n" + `{"event":"old","event_id":"1","identity":"b"}
+		{"event":"old","event_id":"1","identity":"a","other":"content"}
+		{"event":"old"}`
+	contains(t, d.expect(200, "POST", importRoute, body), `"imported":3,"duplicates":1,"rejected":1,"rejections":[{"line":3,`)
+	d.advance(time.Hour)
+	contains(t, d.add("other", roleAdmin).expect(200, "POST", importRoute, body), `"imported":0,"duplicates":4`)
+	equal(t, "importers", column(d.entries("event=old"), "imported_by"), "owner owner owner")
+	equal(t, "record", importTallies(d.entries("event=audit.imported")), "success:3/1/1")
+	equal(t, "marker", exists(d.home.path("importing")), false)
+}
+
+func TestImportPartsAreStoredInOrder(t *testing.T) {
+	d := startTestDaemon(t)
+	target := beginImport(d.testCaller, `{"event":"old.a"}`)
+	early := make(chan reply)
+	go func() { early <- d.do("POST", target+"&part=2", `{"event":"old.a"}`) }()
+	time.Sleep(50 * time.Millisecond) // only makes it likely that part 2 has to wait
+	d.expect(409, "POST", target+"&part=0&state=more", `{"event":"old.x"}`)
+	d.expect(200, "POST", target+"&part=1&state=more", `{"event":"old.b"}`)
+	contains(t, (<-early).body, `"imported":3`)
+	d.expect(409, "POST", target+"&part=3", `{"event":"old.x"}`)
+	equal(t, "order", column(d.entries("after=0&event=old.*"), "event"), "old.a old.b old.a")
+	equal(t, "record", importTallies(d.entries("event=audit.imported")), "success:3/0/0")
+}
+
+func TestImportRefusesBadRequests(t *testing.T) {
+	d := startTestDaemon(t)
+	for _, query := range []string{"part=1", "part=x", "import_id=a&part=-1", "state=later", "state=interrupted"} {
+		d.expect(422, "POST", importRoute+"?"+query, `{"event":"old"}`)
+	}
+	d.expect(413, "POST", importRoute, strings.Repeat(`{"event":"old"}`+"\n", maxImportLines+1))
+	equal(t, "entries", len(d.entries("event=old")), 0)
+}
+
+func TestAbandonedImportIsRecorded(t *testing.T) {
+	d := startTestDaemon(t)
+	beginImport(d.testCaller, `{"event":"a"}`+"\n"+`{"event":"b"}`)
+	beginImport(d.testCaller, "")
+	d.stop()
+	d = startTestDaemonAt(t, d.home)
+	equal(t, "at a stop", importTallies(d.entries("event=audit.imported")), "failure:2/0/0")
+
+	d.api.imports.idleLimit = 200 * time.Millisecond
+	target := beginImport(d.testCaller, `{"event":"a"}`+"\n"+`{"event":"c"}`)
+	d.expect(409, "POST", target+"&part=2", `{"event":"waits for part 1"}`)
+	eventually(t, "it is recorded", func() bool { return len(d.entries("event=audit.imported")) == 2 })
+	equal(t, "when idle", importTallies(d.entries("event=audit.imported&limit=1")), "failure:1/1/0")
+}
+
+func TestImportIsRecordedAfterTheDaemonDied(t *testing.T) {
+	h := newTestHome(t)
+	owner := h.caller(ownerName)
+	owner.expect(200, "POST", importRoute, `{"event":"before"}`)
+	target := beginImport(owner, `{"event":"a"}`+"\n"+`{"event":"audit.imported","identity":"owner","imported":9,"timestamp":"2026-01-01"}`)
+	owner.expect(200, "POST", importRoute, `{"event":"meanwhile"}`)
+	owner.post(`{"event":"posted","imported_by":"owner"}`)
+	h.kill()
+	owner = h.caller(ownerName)
+	eventually(t, "the marker is gone", func() bool { return !exists(h.path("importing")) })
+	owner.expect(409, "POST", target+"&part=1", `{"event":"a"}`)
+	equal(t, "records", importTallies(owner.entries("event=audit.imported&from=2026-01-02")), "failure:2// success:1/0/0 success:1/0/0")
+	h.ok("verify")
+}
+
+func TestImportGrantsNothing(t *testing.T) {
+	h := newTestHome(t)
+	const id = "principal_3f9c0a1b2d4e"
+	h.caller(ownerName).expect(200, "POST", importRoute, `{"event":"principal.created","principal_id":"`+id+`","name":"ann","role":"admin"}
+		{"event":"someone.else"}`)
+	h.ok("principal", "add", "ann", "--id", id)
+	h.ok("identity", "add", "ann", "--principal", "ann")
+	equal(t, "what ann sees", column(h.entries("--as", "ann"), "event"), "identity.claimed principal.created principal.created")
+	contains(t, h.feed(`{"event":"a"}`, "import", "-", "--as", "ann").stderr, "only an admin")
+	h.ok("verify")
+}
