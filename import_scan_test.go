@@ -93,7 +93,7 @@ func FuzzImport(f *testing.F) {
 				must(new(contentHasher).hash(&d))
 				entry, _ := d.appendEntry(nil, 1, importTestTime)
 				again := must(draftImported(new(jsonParser), string(entry), ownerName))
-				equal(t, "id when imported again", senderID{again.identity, again.eventID}, senderID{d.identity, d.eventID})
+				equal(t, "id when imported again", again.senderID(), d.senderID())
 			}
 			return nil
 		})
