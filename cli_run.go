@@ -65,12 +65,14 @@ func (c *cli) run(ctx context.Context, args []string, tunnels []endpoint, quiet 
 		return cannotRun(args[0], err)
 	}
 	env := environment(os.Environ())
-	roots := env.inheritedRoots()
-	dialer, err := newUpstreamDialer(env, sync.OnceValue(func() *x509.CertPool { return trustedPool(roots) }))
+	roots, relay := sync.OnceValue(env.inheritedRoots), sync.OnceValue(newSignalRelay)
+	go roots() // both get ready while the daemon syncs the first event
+	go relay()
+	defer func() { relay().close() }()
+	dialer, err := newUpstreamDialer(env, sync.OnceValue(func() *x509.CertPool { return trustedPool(roots()) }))
 	if err != nil {
 		return wrongUsage.errorf("%v", err)
 	}
-	go dialer.roots() // they take longer to parse than all else here, and the first call waits for them
 	runID, secrets := "run_"+randomHex(8), newEnvSecrets(env)
 	authority, err := newRunAuthority(runID)
 	if err != nil {
@@ -87,7 +89,7 @@ func (c *cli) run(ctx context.Context, args []string, tunnels []endpoint, quiet 
 	code, interrupted := failed.exit, false
 	proxy, err := startSidecar(authority, dialer, recorder, tunnels)
 	if err == nil {
-		code, interrupted, err = runBehindSidecar(proxy, path, args, env, roots, signals)
+		code, interrupted, err = runBehindSidecar(proxy, relay(), path, args, env, roots(), signals)
 		proxy.stop(runDrainTime)
 	}
 	if err != nil {
@@ -178,9 +180,8 @@ func (cl *client) postRunEvents(ctx context.Context, body []byte) error {
 }
 
 // runBehindSidecar runs the command to its end. From its start, signals come to the channel.
-func runBehindSidecar(proxy *sidecar, path string, args []string, env environment, roots []byte, signals chan os.Signal) (code int, interrupted bool, err error) {
-	relay := newSignalRelay()
-	defer relay.close()
+func runBehindSidecar(proxy *sidecar, relay *signalRelay, path string, args []string, env environment, roots []byte,
+	signals chan os.Signal) (code int, interrupted bool, err error) {
 	for _, sig := range relayedSignals {
 		if !signal.Ignored(sig) { // as under nohup; the command then ignores it too
 			signal.Notify(signals, sig)
@@ -206,6 +207,7 @@ func runBehindSidecar(proxy *sidecar, path string, args []string, env environmen
 	if err != nil {
 		return 0, false, cannotRun(args[0], err)
 	}
+	go proxy.dialer.roots() // parsing them takes longer than all of the above, so it is done while the command starts
 	code, interrupted = relay.wait(process, signals)
 	return code, interrupted, nil
 }
