@@ -7,11 +7,14 @@ package main
 // that reached this process alone.
 
 import (
+	"bufio"
 	"errors"
 	"io"
 	"os"
 	"os/exec"
 	"os/signal"
+	"slices"
+	"strconv"
 	"syscall"
 	"time"
 	"unsafe"
@@ -30,89 +33,116 @@ func startCommand(path string, args []string, attr *os.ProcAttr) (*os.Process, e
 
 // A signalRelay tells a signal to the whole group, as Ctrl-C is, from one to
 // this process alone. Go does not say who sent a signal, so it keeps a witness
-// in the group: a shell that echoes, until such a signal ends it.
+// in the group, and asks whether that got the signal too.
 type signalRelay struct {
-	witness *exec.Cmd
-	ask     io.Writer
-	echo    io.Reader
+	witness   *exec.Cmd
+	ask       io.Writer
+	answers   *bufio.Scanner
+	witnessed map[os.Signal][]time.Time // reports that no signal here has matched yet
 }
 
+// witnessScript prints the number of each signal that it gets, and answers each
+// line with an empty one. A signal may fail its read, and so may the end of its input.
+const witnessScript = `for n; do trap "echo $n; signalled=1" $n; done
+while :; do if read line; then echo; elif [ "$signalled" ]; then signalled=; else exit; fi; done`
+
 func newSignalRelay() *signalRelay {
-	r := &signalRelay{}
-	r.startWitness()
+	r := &signalRelay{witness: exec.Command("/bin/sh", "-c", witnessScript, "authsome-signals"), witnessed: map[os.Signal][]time.Time{}}
+	for _, sig := range relayedSignals {
+		r.witness.Args = append(r.witness.Args, strconv.Itoa(int(sig.(syscall.Signal))))
+	}
+	r.witness.Env = []string{}
+	r.ask, _ = r.witness.StdinPipe()
+	answers, _ := r.witness.StdoutPipe()
+	if r.witness.Start() == nil {
+		r.answers = bufio.NewScanner(answers)
+		r.hearWitness() // its traps are set once it answers
+	}
 	return r
 }
 
-func (r *signalRelay) startWitness() {
-	r.witness = exec.Command("/bin/sh", "-c", "ulimit -c 0; exec cat")
-	r.witness.Env = []string{"PATH=/bin:/usr/bin:" + os.Getenv("PATH")}
-	r.ask, _ = r.witness.StdinPipe()
-	r.echo, _ = r.witness.StdoutPipe()
-	if r.witness.Start() != nil || !r.witnessLives() {
-		r.close()
+// hearWitness collects the signals so far, and reports whether there is a witness.
+func (r *signalRelay) hearWitness() bool {
+	if r.answers == nil {
+		return false
 	}
-}
-
-func (r *signalRelay) witnessLives() bool {
-	r.ask.Write([]byte("\n"))
-	_, err := r.echo.Read(make([]byte, 1))
-	return err == nil
+	io.WriteString(r.ask, "\n")
+	for r.answers.Scan() {
+		n, err := strconv.Atoi(r.answers.Text())
+		if err != nil {
+			return true
+		}
+		r.witnessed[syscall.Signal(n)] = append(r.witnessed[syscall.Signal(n)], time.Now())
+	}
+	return false
 }
 
 func (r *signalRelay) close() {
-	if r.witness != nil && r.witness.Process != nil {
+	if r.witness.Process != nil {
 		r.witness.Process.Kill()
 		r.witness.Wait()
 	}
-	r.witness = nil
 }
 
 // reachedGroup reports whether the signal that just came went to the whole
 // group. With no shell to be a witness, it takes the terminal's to have.
 func (r *signalRelay) reachedGroup(sig os.Signal) bool {
-	if r.witness == nil {
+	// Two signals in a row may come here as one, which leaves a report over.
+	r.witnessed[sig] = slices.DeleteFunc(r.witnessed[sig], func(at time.Time) bool { return time.Since(at) > time.Second })
+	if !r.hearWitness() {
 		return (sig == syscall.SIGINT || sig == syscall.SIGQUIT) && inForeground()
 	}
-	if r.witnessLives() {
+	if len(r.witnessed[sig]) == 0 {
 		return false
 	}
-	r.close()
-	r.startWitness()
+	r.witnessed[sig] = r.witnessed[sig][1:]
 	return true
 }
 
 // wait returns the command's exit code as a shell gives it, and whether Ctrl-C ended it.
 func (r *signalRelay) wait(process *os.Process, signals <-chan os.Signal) (code int, interrupted bool) {
-	changes := make(chan syscall.WaitStatus)
-	go func() {
-		for {
-			status := syscall.WaitStatus(failed.exit << 8)
-			if _, err := syscall.Wait4(process.Pid, &status, syscall.WUNTRACED, nil); err != syscall.EINTR {
-				if changes <- status; status.Exited() || status.Signaled() {
-					return
-				}
-			}
-		}
-	}()
-	var relayedInterrupt bool
+	ended := make(chan syscall.WaitStatus)
+	go func() { ended <- awaitExit(process.Pid) }()
+	var sentInterrupt bool
 	for {
 		select {
 		case sig := <-signals:
-			if group, _ := syscall.Getpgid(process.Pid); !r.reachedGroup(sig) || group != ownProcessGroup() {
+			reachedGroup := r.reachedGroup(sig)
+			if group, _ := syscall.Getpgid(process.Pid); !reachedGroup || group != ownProcessGroup() {
 				process.Signal(sig)
-				relayedInterrupt = relayedInterrupt || sig == syscall.SIGINT && group == ownProcessGroup()
 			}
-		case status := <-changes:
-			switch {
-			case status.Exited():
+			sentInterrupt = sig == syscall.SIGINT && !reachedGroup
+		case status := <-ended:
+			if status.Exited() {
 				return status.ExitStatus(), false
-			case status.Signaled():
-				return 128 + int(status.Signal()), status.Signal() == syscall.SIGINT && !relayedInterrupt && inForeground()
-			case inForeground():
-				// A program that reads Ctrl-Z itself may stop only itself, and the shell waits for this process.
-				syscall.Kill(os.Getpid(), syscall.SIGTSTP)
 			}
+			return 128 + int(status.Signal()), status.Signal() == syscall.SIGINT && !sentInterrupt && inForeground()
 		}
+	}
+}
+
+// awaitExit also stops this process when the command alone has stopped, as one
+// that reads Ctrl-Z itself may: the shell waits for this process, not for that.
+func awaitExit(pid int) syscall.WaitStatus {
+	for options := syscall.WUNTRACED; ; {
+		var status syscall.WaitStatus
+		changed, err := syscall.Wait4(pid, &status, options, nil)
+		switch {
+		case err == syscall.EINTR:
+			continue
+		case err != nil:
+			return syscall.WaitStatus(failed.exit << 8)
+		case changed == pid && (status.Exited() || status.Signaled()):
+			return status
+		case options == syscall.WUNTRACED:
+			// If the whole group was stopped, this sleep outlasts that, and the command has gone on.
+			time.Sleep(200 * time.Millisecond)
+			options = syscall.WCONTINUED | syscall.WNOHANG
+			continue
+		case changed == 0 && inForeground():
+			syscall.Kill(os.Getpid(), syscall.SIGTSTP)
+		}
+		options = syscall.WUNTRACED
 	}
 }
 
