@@ -65,9 +65,9 @@ func (w *writer) stillWhole() bool {
 		return false
 	}
 	defer db.Close()
-	var verdict, checkpoint string
-	err = db.QueryRow(`SELECT quick_check, checkpoint FROM pragma_quick_check(1), head`).Scan(&verdict, &checkpoint)
-	return err == nil && verdict == "ok" && checkpoint == w.head.checkpoint
+	var verdict string
+	stored, err := readHead(db)
+	return err == nil && stored.checkpoint == w.head.checkpoint && db.QueryRow(`PRAGMA quick_check(1)`).Scan(&verdict) == nil && verdict == "ok"
 }
 
 // trimWAL stands in for SQLite's own checkpoints, so that they come after the

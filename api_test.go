@@ -1,0 +1,245 @@
+package main
+
+import (
+	"bufio"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"net/http/httptest"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+)
+
+func TestEveryRouteChecksItsAccess(t *testing.T) {
+	d := startTestDaemon(t)
+	user, token, stranger := d.add("user", roleUser), d.bearer(), d.using("Basic x")
+	var open []string
+	for _, r := range d.api.routes() {
+		method, path, _ := strings.Cut(strings.NewReplacer("{name}", "user", "{handle}", "user").Replace(r.pattern), " ")
+		if r.needs == accessNone {
+			open = append(open, r.pattern)
+			continue
+		}
+		stranger.expect(401, method, path, "")
+		if r.needs >= accessManage {
+			token.expect(403, method, path, "")
+		}
+		if r.needs == accessAdmin {
+			user.expect(403, method, path, "")
+		}
+	}
+	for _, pattern := range open {
+		contains(t, "GET /api/health, POST /api/session, GET /audit, GET /{$},", pattern+",")
+	}
+	equal(t, "health", stranger.expect(200, "GET", "/api/health", ""), `{"status":"ok","service":"authsome-audit","version":"`+version()+`"}`+"\n")
+	contains(t, d.expect(404, "GET", "/api/nothing", ""), `"detail"`)
+	equal(t, "Allow", d.do("DELETE", "/api/audit/events", "").header.Get("Allow"), "POST, GET")
+}
+
+func TestAForeignHostIsRefused(t *testing.T) {
+	d := startTestDaemon(t)
+	for host, want := range map[string]int{"localhost:1": 200, "LOCALHOST.": 200, "127.0.0.2": 200, "[::1]:1": 200, "audit.example:443": 200,
+		"evil.example": 403, "localhost.evil.example": 403, "127.0.0.1.evil.example:7999": 403, "0.0.0.0": 403} {
+		for _, path := range []string{"/api/health", "/api/whoami"} {
+			r := d.request("GET", path, "")
+			r.Host = host
+			r.Header.Set("Origin", "https://evil.example")
+			answer := exchange(r)
+			equal(t, host+path, answer.status, want)
+			equal(t, "CORS and cookies", answer.header.Get("Access-Control-Allow-Origin")+answer.header.Get("Set-Cookie"), "")
+		}
+	}
+}
+
+func TestAProofIsGoodForOneRequest(t *testing.T) {
+	d := startTestDaemon(t)
+	const event = `{"event":"a"}`
+	proof := func() *testCaller {
+		return d.using("PoP " + d.signer.prove("POST", "/audit/events", []byte(event), d.now()))
+	}
+	once := proof()
+	once.post(event)
+	for range 3 {
+		contains(t, once.expect(401, "POST", "/audit/events", event), "jti")
+		d.advance(29 * time.Second)
+	}
+	d.advance(time.Minute)
+	contains(t, once.expect(401, "POST", "/audit/events", event), "expired")
+	contains(t, proof().expect(401, "POST", "/audit/events", `{"event":"b"}`), "body_sha256")
+	contains(t, proof().expect(401, "POST", "/audit/events?x", event), "htu")
+	equal(t, "generations of proofs kept", len(d.api.proofs.used), 1)
+
+	impostor := d.add("user", roleUser)
+	impostor.signer.handle = ownerName
+	impostor.expect(401, "GET", "/api/whoami", "")
+}
+
+func TestTokens(t *testing.T) {
+	d := startTestDaemon(t)
+	user := d.add("user", roleUser)
+	short := user.using("bearer " + jsonOf(t, user.expect(200, "POST", "/api/tokens", `{"ttl_seconds":60}`)).get("token").text)
+	long := user.bearer()
+	short.post(`{"event":"a"}`)
+	equal(t, "who posted", column(short.entries("event=a"), "identity"), "user")
+	user.expect(422, "POST", "/api/tokens", `{"ttl_seconds":0}`)
+	d.stop()
+	for path, content := range filesOf(t, string(d.home)) {
+		if strings.Contains(content, long.authorization[len("Bearer authsome_"):]) {
+			t.Errorf("the token is in %s", path)
+		}
+	}
+
+	d = startTestDaemonAt(t, d.home)
+	short.url, long.url = d.url, d.url
+	d.advance(time.Minute)
+	contains(t, short.expect(401, "GET", "/api/whoami", ""), "expired")
+	long.get("/api/whoami")
+	d.expect(200, "DELETE", "/api/identities/user", "")
+	long.expect(401, "GET", "/api/whoami", "")
+}
+
+func TestChangesAreRecordedForThoseTheyConcern(t *testing.T) {
+	d := startTestDaemon(t)
+	user := d.add("team", roleUser)
+	user.addIdentity("bot", "").bearer()
+	user.expect(200, "DELETE", "/api/identities/bot", "")
+	user.expect(200, "DELETE", "/api/identities/bot", "")
+	for _, role := range []string{roleAdmin, roleAdmin, roleUser} {
+		d.expect(200, "PUT", "/api/principals/TEAM/role", `{"role":"`+role+`"}`)
+	}
+	entries := user.entries("after=0")
+	equal(t, "events", column(entries, "event"), "principal.created identity.claimed identity.claimed auth.token_created identity.revoked principal.role_changed principal.role_changed")
+	equal(t, "by", column(entries, "by"), "owner owner team bot team owner owner")
+	equal(t, "identities", column(entries, "identity"), column(entries, "by"))
+	equal(t, "verdict", verdict(t, d.home), "")
+}
+
+func TestManagementRules(t *testing.T) {
+	d := startTestDaemon(t)
+	user := d.add("team", roleUser)
+	d.expect(200, "POST", "/api/principals", `{"name":"admin without a key","role":"admin","principal_id":"principal_0123456789ab"}`)
+	claim := func(handle, principal string) string {
+		return string(jsonBody(identityRequest{handle, didOf(newTestKey()), principal}))
+	}
+	for _, c := range []struct {
+		caller      *testCaller
+		status      int
+		route, body string
+	}{
+		{user, 403, "POST /api/identities", claim("bot", "owner")},
+		{user, 403, "POST /api/identities", claim("bot", "nobody")},
+		{user, 403, "DELETE /api/identities/owner", ""},
+		{user, 403, "DELETE /api/identities/nobody", ""},
+		{user, 409, "POST /api/identities", claim("owner", "")},
+		{user, 409, "POST /api/identities", string(jsonBody(identityRequest{"bot", d.signer.did, ""}))},
+		{user, 200, "POST /api/identities", string(jsonBody(identityRequest{"team", user.signer.did, "team"}))},
+		{user, 422, "POST /api/identities", claim("system", "")},
+		{user, 422, "POST /api/identities", claim("unknown", "")},
+		{user, 422, "POST /api/identities", claim("../x", "")},
+		{user, 422, "POST /api/identities", claim("bot\n", "")},
+		{user, 422, "POST /api/identities", claim(strings.Repeat("a", 65), "")},
+		{user, 422, "POST /api/identities", `{"identity":"bot","did":"did:key:z6"}`},
+		{d.testCaller, 404, "POST /api/identities", claim("bot", "nobody")},
+		{d.testCaller, 409, "DELETE /api/identities/owner", ""},
+		{d.testCaller, 409, "PUT /api/principals/owner/role", `{"role":"user"}`},
+		{d.testCaller, 422, "PUT /api/principals/team/role", `{"role":"root"}`},
+		{d.testCaller, 409, "POST /api/principals", `{"name":"Team"}`},
+		{d.testCaller, 409, "POST /api/principals", `{"name":"x","principal_id":"principal_0123456789ab"}`},
+		{d.testCaller, 422, "POST /api/principals", `{"name":"x","principal_id":"system"}`},
+		{d.testCaller, 422, "POST /api/principals", `{"name":"a\u001b"}`},
+		{d.testCaller, 422, "POST /api/principals", `{"name":"` + newSecret() + `"}`},
+		{d.testCaller, 422, "POST /api/principals", `{"name":"x","rol":"admin"}`},
+	} {
+		method, path, _ := strings.Cut(c.route, " ")
+		c.caller.expect(c.status, method, path, c.body)
+	}
+	equal(t, "a user's list", column(itemsOf(user.get("/api/identities").get("identities")), "identity"), "team")
+	equal(t, "an admin's list", column(itemsOf(d.get("/api/identities").get("identities")), "identity"), "owner team")
+}
+
+func TestTwoAdminsCannotRevokeEachOther(t *testing.T) {
+	d := startTestDaemon(t)
+	second := d.add("second", roleAdmin)
+	var both sync.WaitGroup
+	both.Go(func() { d.do("DELETE", "/api/identities/second", "") })
+	both.Go(func() { second.do("DELETE", "/api/identities/owner", "") })
+	both.Wait()
+	equal(t, "statuses", d.do("GET", "/api/whoami", "").status+second.do("GET", "/api/whoami", "").status, 200+401)
+}
+
+func TestAFloodOfRefusalsIsFoldedAndHoldsNoClaim(t *testing.T) {
+	d := startTestDaemon(t)
+	user := d.add("user", roleUser)
+	for i := range 100 {
+		stranger := d.using("")
+		stranger.signer = newSigner(fmt.Sprint("claimed-", i), newTestKey())
+		stranger.expect(401, "GET", "/api/audit/events?q=claimed", "")
+	}
+	user.expect(403, "GET", "/api/principals", "")
+	d.stop()
+
+	d = startTestDaemonAt(t, d.home)
+	denied := d.entries("after=0&event=auth.denied")
+	equal(t, "counts", column(denied, "count"), "1 1 99")
+	equal(t, "identities", column(denied, "identity"), "system user system")
+	equal(t, "reasons", column(denied, "reason"), "unknown_identity not_admin unknown_identity")
+	equal(t, "entries with the claim", len(d.entries("q=claimed-")), 0)
+}
+
+func TestFoldedRefusalsAreWrittenWhenTheirWindowEnds(t *testing.T) {
+	d := startTestDaemon(t)
+	denials := newDenialLog(d.store, 50*time.Millisecond)
+	defer denials.close()
+	for range 30 {
+		denials.note(denial{systemActor, "test", ""})
+	}
+	eventually(t, "all are counted", func() bool {
+		var sum int64
+		for _, e := range d.entries("event=auth.denied") {
+			sum += intOf(e.get("count"))
+		}
+		return sum == 30
+	})
+}
+
+// serveAltered serves the daemon's API on another port, with changed limits.
+func serveAltered(t *testing.T, d *testDaemon, alter func(*http.Server)) (dial func(sent string) net.Conn) {
+	server := httptest.NewUnstartedServer(nil)
+	server.Config = d.api.server()
+	alter(server.Config)
+	server.Start()
+	t.Cleanup(server.Close)
+	return func(sent string) net.Conn {
+		conn := must(net.Dial("tcp", server.Listener.Addr().String()))
+		t.Cleanup(func() { conn.Close() })
+		conn.SetDeadline(time.Now().Add(20 * time.Second))
+		io.WriteString(conn, sent)
+		return conn
+	}
+}
+
+const healthRequest = "GET /api/health HTTP/1.1\r\nHost: localhost\r\n\r\n"
+
+func TestSlowAndIdleClientsAreCutOff(t *testing.T) {
+	d := startTestDaemon(t)
+	dial := serveAltered(t, d, func(s *http.Server) { s.ReadHeaderTimeout /= 200; s.ReadTimeout /= 200; s.IdleTimeout /= 200 })
+	slowBody := "POST /audit/events HTTP/1.1\r\nHost: localhost\r\nAuthorization: " + d.bearer().authorization + "\r\nContent-Length: 999999\r\n\r\n{"
+	for sent, want := range map[string]string{"": "", "GET / HTTP/1.1\r\n": "", healthRequest: "200 OK", slowBody: "too slowly"} {
+		answer, err := io.ReadAll(dial(sent))
+		noError(t, err)
+		contains(t, string(answer), want)
+	}
+	equal(t, "budget in use", len(d.api.bodies.used), 0)
+}
+
+func TestSilentConnectionsMakeWayForNewOnes(t *testing.T) {
+	dial := serveAltered(t, startTestDaemon(t), func(s *http.Server) { s.ConnState = newConnectionLimit(2).track })
+	oldest := dial("")
+	dial("")
+	contains(t, must(bufio.NewReader(dial(healthRequest)).ReadString('\n')), "200 OK")
+	_, err := oldest.Read(make([]byte, 1))
+	equal(t, "the oldest connection", err, io.EOF)
+}

@@ -1,0 +1,144 @@
+package main
+
+import (
+	"bufio"
+	"encoding/json"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+)
+
+func TestParseMoment(t *testing.T) {
+	now := time.Date(2026, 6, 15, 1, 30, 0, 0, time.FixedZone("", 2*3600))
+	for text, want := range map[string]string{
+		"90m": "06-14 22:00", "7d": "06-07 23:30", "1d12h": "06-13 11:30", "2w": "05-31 23:30", "today": "06-14 22:00", "Yesterday": "06-13 22:00",
+		"2026-06-01": "05-31 22:00", "2026-06-01 08:00": "06-01 06:00", "2026-06-01T08:00:30": "06-01 06:00", "2026-06-01T08:00:00Z": "06-01 08:00",
+		"1781510400": "06-15 08:00", "": "", "2026": "", "-5m": "", "d": "", "7days": "", "06/01/2026": "",
+	} {
+		got := ""
+		if moment, err := parseMoment(text, now); err == nil {
+			got = moment.UTC().Format("01-02 15:04")
+		}
+		equal(t, text, got, want)
+	}
+}
+
+func tableOf(t *testing.T, width int, color bool, events ...string) string {
+	var entries []json.RawMessage
+	for _, event := range events {
+		entries = append(entries, json.RawMessage(entryOf(t, event)))
+	}
+	var text strings.Builder
+	out := bufio.NewWriter(&text)
+	newEntryTable(width, color, testReceived.In(time.FixedZone("", 2*3600))).print(out, entries)
+	out.Flush()
+	return text.String()
+}
+
+func TestTable(t *testing.T) {
+	events := []string{`{"event":"proxy.request","provider":"github","status":"failure","method":"GET","host":"api.github.com","path":"/user","status_code":401}`,
+		`{"event":"note","provider":"日本語","text":"two words","n":[1]}`}
+	equal(t, "in a pipe", tableOf(t, 0, true, events...), ""+
+		"TIME                 IDENTITY   EVENT          PROVIDER  CONNECTION  STATUS   DETAILS\n"+
+		"2026-06-15 10:00:00  build-bot  proxy.request  github    -           failure  GET api.github.com/user 401\n"+
+		"2026-06-15 10:00:00  build-bot  note           日本語    -           -        text=\"two words\" n=[1]\n")
+	equal(t, "on a terminal", tableOf(t, 80, true, events...), ""+
+		"\x1b[1mTIME             IDENTITY   EVENT          PROVIDER  STATUS   DETAILS\x1b[0m\n"+
+		"\x1b[31mJun 15 10:00:00  build-bot  proxy.request  github    failure  GET api.github.co…\x1b[0m\n"+
+		"Jun 15 10:00:00  build-bot  note           日本語    -        text=\"two words\" …\n")
+	long := fmt.Sprintf(`{"event":%[1]q,"provider":%[1]q,"connection":%[1]q,"status":%[1]q,"x":%[1]q}`, strings.Repeat("long.", 20))
+	for width := 20; width < 200; width++ {
+		for line := range strings.Lines(tableOf(t, width, false, append(events, long)...)) {
+			if textWidth(line) > width+len("\n") {
+				t.Fatalf("wider than %d: %s", width, line)
+			}
+		}
+	}
+}
+
+func TestStoredTextCannotSteerTheTerminal(t *testing.T) {
+	h := newTestHome(t)
+	const hostile = "x\x1b[2J\x1b]0;title\a\r\n2026-01-01  forged\u202e\u009b\u2028\b"
+	h.ok("emit", "e", "provider="+hostile, "connection="+hostile, "status="+hostile, hostile+"="+hostile)
+	for command, lines := range map[string]int{"log": 2, "log --json": 1, "export": 1, "export --format csv": 2} {
+		output := h.ok(append(strings.Fields(command), "--event", "e")...)
+		equal(t, command+": lines", strings.Count(output, "\n"), lines)
+		equal(t, command+": controls", strings.ContainsFunc(strings.ReplaceAll(output, "\n", ""), controlsDisplay), false)
+	}
+	equal(t, "kept", h.entries()[2].get("provider").text, hostile)
+}
+
+func TestColourOnlyOnATerminalThatWantsIt(t *testing.T) {
+	h := newTestHome(t)
+	h.ok("emit", "e", "status=failure")
+	onTerminal := func(h *testHome, flags string) string {
+		log := h.command()
+		cmd := exec.Command(needProgram(t, "script"), "-qec", log.Path+" log "+flags, os.DevNull)
+		cmd.Env = log.Env
+		output, err := cmd.Output()
+		if err != nil && os.Getenv("CI") != "true" {
+			t.Skip("this is not util-linux's script")
+		}
+		return string(output)
+	}
+	contains(t, onTerminal(h, ""), "\x1b[31m")
+	for _, plain := range []string{onTerminal(h, "--no-color"), onTerminal(h.with("NO_COLOR=1"), ""), h.ok("log")} {
+		equal(t, "plain: "+plain, strings.Contains(plain, "failure") && !strings.Contains(plain, "\x1b"), true)
+	}
+	o := h.run("log", "--event", "none")
+	equal(t, "stdout when empty", o.stdout, "")
+	contains(t, o.stderr, "no entries match")
+}
+
+func TestLogIntoAClosedPipeEndsQuietly(t *testing.T) {
+	h := newTestHome(t)
+	h.feed(strings.Repeat(`{"event":"a"}`, 5000), "emit", "-")
+	cmd, stderr := h.command("log", "-n", "5000"), new(syncBuffer)
+	cmd.Stderr = stderr
+	pipe := must(cmd.StdoutPipe())
+	noError(t, cmd.Start())
+	contains(t, must(bufio.NewReader(pipe).ReadString('\n')), "TIME")
+	pipe.Close()
+	cmd.Wait()
+	equal(t, "stderr", stderr.String(), "")
+}
+
+func TestFollowRidesOutRestartsAndResumes(t *testing.T) {
+	h, place := newTestHome(t), filepath.Join(t.TempDir(), "place")
+	emit := func(ids ...string) {
+		for _, id := range ids {
+			h.ok("emit", "step", "event_id="+id, "timestamp=2001-01-01T00:00:00Z")
+		}
+	}
+	printed := func(output *syncBuffer, last string) string {
+		eventually(t, last+" is printed", func() bool { return strings.Contains(output.String(), `"event_id":"`+last+`"`) })
+		return column(itemsOf(jsonOf(t, "["+strings.ReplaceAll(strings.TrimSpace(output.String()), "\n", ",")+"]")), "event_id")
+	}
+	follow := []string{"log", "-f", "--json", "-n", "2", "--event", "step", "--cursor-file", place}
+	emit("1", "2", "3")
+	follower, output, _ := h.background(follow...)
+	equal(t, "the last two, oldest first", printed(output, "3"), "2 3")
+	h.ok("daemon", "stop")
+	emit("4")
+	h.kill()
+	emit("5", "6")
+	equal(t, "across restarts", printed(output, "6"), "2 3 4 5 6")
+	noError(t, follower.Process.Signal(syscall.SIGTERM))
+	noError(t, follower.Wait())
+
+	emit("7", "8", "9")
+	_, output, _ = h.background(follow...)
+	equal(t, "resumed", printed(output, "9"), "7 8 9")
+
+	other := filepath.Join(t.TempDir(), "other")
+	for content, says := range map[string]string{"999\n": "restored from a backup", "my notes": "not a cursor file"} {
+		noError(t, os.WriteFile(other, []byte(content), 0o600))
+		contains(t, h.fails(1, "log", "-f", "--cursor-file", other), says)
+		equal(t, "the file", string(must(os.ReadFile(other))), content)
+	}
+}
