@@ -28,7 +28,7 @@ func parseFilter(rawQuery string) (filter, url.Values, error) {
 	for i, name := range labelNames {
 		f.labels[i] = fold(query.Get(name))
 	}
-	f.runID, f.text = fold(query.Get("run_id")), query.Get("q")
+	f.run, f.text = runKey(query.Get("run_id")), query.Get("q")
 	for name, bound := range map[string]*int64{"from": &f.from, "to": &f.to} {
 		if text := query.Get(name); text != "" {
 			t, err := parseTimeOrDate(text, time.UTC)

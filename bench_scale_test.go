@@ -145,7 +145,7 @@ func cpuTicksOf(pid int) float64 {
 func BenchmarkRedactionShare(b *testing.B) {
 	benchFigures(b, "ordinary_event", func() figures {
 		const rounds = 500_000
-		sent := splitEvent(jsonOf(b, benchBody(1, newEventID, "run_"+randomHex(16))))
+		sent := splitEvent(jsonOf(b, string(benchBody(1, newEventID, "run_"+randomHex(16)))))
 		members := slices.Clone(sent.others)
 		nanoseconds := 1e6 / rounds * milliseconds(func() {
 			for range rounds {

@@ -4,8 +4,12 @@ package main
 // its ratio in one run, against the built binary; see docs/performance.md.
 
 import (
+	"bufio"
 	"fmt"
+	"io"
 	"math/rand/v2"
+	"net"
+	"net/http"
 	"os"
 	"regexp"
 	"slices"
@@ -48,12 +52,12 @@ func appendBenchEvent(dst []byte, id, runID string) []byte {
 	return dst
 }
 
-func benchBody(events int, newID func() string, runID string) string {
+func benchBody(events int, newID func() string, runID string) []byte {
 	body := make([]byte, 0, 340*events)
 	for range events {
 		body = append(appendBenchEvent(body, newID(), runID), '\n')
 	}
-	return string(body)
+	return body
 }
 
 // A load is clients that each post signed requests, one after the other.
@@ -72,14 +76,22 @@ func (l load) rate(t testing.TB, agents []*testCaller) float64 {
 	start := time.Now()
 	for client := range l.clients {
 		clients.Go(func() {
+			// net/http's client would take a fifth of the cores; pgbench is lean too.
+			conn := must(net.Dial("tcp", strings.TrimPrefix(agents[0].url, "http://")))
+			defer conn.Close()
+			answers := bufio.NewReader(conn)
 			var runID string
 			for i := range requests {
 				if i%20 == 0 {
 					runID = "run_" + strings.TrimPrefix(newEventID(), "audit_")
 				}
 				agent := agents[(client+i/20*l.clients)%len(agents)]
-				if r := agent.do("POST", "/audit/events", benchBody(l.perRequest, l.newID, runID)); r.status != 200 {
-					t.Errorf("status %d: %s", r.status, r.body)
+				body := benchBody(l.perRequest, l.newID, runID)
+				fmt.Fprintf(conn, "POST /audit/events HTTP/1.1\r\nHost: localhost\r\nAuthorization: PoP %s\r\nContent-Length: %d\r\n\r\n%s",
+					agent.signer.prove("POST", "/audit/events", body, time.Now()), len(body), body)
+				answer := must(http.ReadResponse(answers, nil))
+				if text := must(io.ReadAll(answer.Body)); answer.StatusCode != 200 {
+					t.Errorf("status %d: %s", answer.StatusCode, text)
 					return
 				}
 			}

@@ -75,6 +75,7 @@ func (c *cli) serve(ctx context.Context, o *serveOptions) error {
 	defer stop()
 	signal.Ignore(syscall.SIGPIPE) // whoever read the first line may be gone
 	debug.SetMemoryLimit(heapLimit)
+	debug.SetGCPercent(400) // little stays alive, so the default would collect all the time
 	h, err := c.home()
 	if err != nil {
 		return err

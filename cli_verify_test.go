@@ -40,12 +40,12 @@ func TestVerifyNamesEachChange(t *testing.T) {
 	var tenth string
 	noError(t, openAsOutsider(t, copyOf(t, original.home).home).QueryRow(`SELECT entry FROM events WHERE seq = 10`).Scan(&tenth))
 	forged := strings.Replace(tenth, "é", "e", 1)
-	const others = "timestamp, label, run_id, event_id, leaf, entry"
+	const others = "timestamp, label, run, event_id, leaf, entry"
 	for script, says := range map[string]string{
 		`UPDATE events SET entry = replace(entry, 'é', 'e') WHERE seq = 10`:                                          "seq 10: the entry was edited",
 		`UPDATE events SET entry = entry || ' ' WHERE seq = 24`:                                                      "seq 24: the entry was edited",
 		`UPDATE events SET entry = 'x' WHERE seq = 1`:                                                                "seq 1: the entry was edited",
-		fmt.Sprintf(`UPDATE events SET entry = '%s', leaf = %d WHERE seq = 10`, forged, leafStart(leafHash(forged))): "seq 1 to 16: an entry here",
+		fmt.Sprintf(`UPDATE events SET entry = '%s', leaf = %d WHERE seq = 10`, forged, hashStart(leafHash(forged))): "seq 1 to 16: an entry here",
 		`DELETE FROM events WHERE seq = 10`:                                                                          "seq 10: missing",
 		`DELETE FROM events WHERE seq > 21`:                                                                          "seq 22 to 24: missing from the end",
 		`DELETE FROM events`:                                                                                         "seq 1 to 24: missing",
@@ -54,7 +54,7 @@ func TestVerifyNamesEachChange(t *testing.T) {
 		`UPDATE events SET seq = -seq WHERE seq IN (7, 9); UPDATE events SET seq = 16 + seq WHERE seq < 0`:           "seq 7: holds the entry of seq 9",
 		`UPDATE events SET timestamp = 0 WHERE seq = 10`:                                                             "seq 10: the entry disagrees with its column timestamp",
 		`UPDATE events SET timestamp = CAST(timestamp AS BLOB) WHERE seq = 10`:                                       "column timestamp",
-		`UPDATE events SET run_id = CAST(run_id AS BLOB) WHERE seq = 10`:                                             "column run_id",
+		`UPDATE events SET run = 0 WHERE seq = 10`:                                                                   "column run",
 		`UPDATE events SET event_id = 'x' WHERE seq = 10`:                                                            "column event_id",
 		`UPDATE events SET label = 1 WHERE seq = 10`:                                                                 "seq 10: the entry disagrees with its column label",
 		`UPDATE labels SET principal_id = 'x' WHERE event = 'step'`:                                                  "seq 5: the entry disagrees with its column label (principal_id)",
@@ -92,7 +92,7 @@ func TestAStartNeverMakesDamageGood(t *testing.T) {
 		`DELETE FROM events WHERE seq > 21; DELETE FROM head`:         "22", // nothing is left to say how long it was
 		`DELETE FROM events; DELETE FROM head`:                        "2",
 		`DELETE FROM events WHERE seq = 24; UPDATE head SET seq = 23`: "25",
-		`INSERT INTO events SELECT 30, timestamp, label, run_id, event_id, leaf, replace(entry, ':24,', ':30,') FROM events WHERE seq = 24`: "31",
+		`INSERT INTO events SELECT 30, timestamp, label, run, event_id, leaf, replace(entry, ':24,', ':30,') FROM events WHERE seq = 24`: "31",
 	} {
 		h := copyOf(t, original.home)
 		tamper(t, h.home, script)

@@ -4,6 +4,7 @@ package main
 // it matches a search, and its form in a CSV file.
 
 import (
+	"crypto/sha256"
 	"slices"
 	"strings"
 	"unicode/utf8"
@@ -42,15 +43,24 @@ type lookup struct {
 	eventID   string
 	timestamp int64 // Unix microseconds
 	labels    labels
-	runID     string // folded
+	run       int64 // see runKey
 }
 
-// setLabels fills in labels and runID.
+// setLabels fills in labels and run.
 func (l *lookup) setLabels(entry value) {
 	for i, name := range labelNames {
 		l.labels[i] = fold(entry.get(name).text)
 	}
-	l.runID = fold(entry.get("run_id").text)
+	l.run = runKey(entry.get("run_id").text)
+}
+
+// runKey stands for a run_id, in any letter case, in a quarter of its room. It
+// is 0 for none. Two ids that shared a key would only be listed together.
+func runKey(runID string) int64 {
+	if runID == "" {
+		return 0
+	}
+	return hashStart(sha256.Sum256([]byte(fold(runID)))) | 1
 }
 
 // A textSearch finds literal text within any value of an entry, in any letter case.

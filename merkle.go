@@ -9,6 +9,7 @@ package main
 
 import (
 	"crypto/sha256"
+	"encoding/binary"
 	"math/bits"
 )
 
@@ -17,6 +18,9 @@ type digest = [sha256.Size]byte
 func leafHash(entry string) digest {
 	return sha256.Sum256(append(append(make([]byte, 0, 1024), 0), entry...))
 }
+
+// hashStart returns the first 8 bytes of a hash, which fit an integer column.
+func hashStart(hash digest) int64 { return int64(binary.BigEndian.Uint64(hash[:])) }
 
 func nodeHash(left, right digest) digest {
 	node := [1 + 2*sha256.Size]byte{1}

@@ -28,14 +28,14 @@ CREATE TABLE events (
 	seq       INTEGER PRIMARY KEY,
 	timestamp INTEGER NOT NULL, -- Unix microseconds
 	label     INTEGER NOT NULL, -- labels.id
-	run_id    TEXT    NOT NULL, -- folded; '' for none
+	run       INTEGER NOT NULL, -- the start of the folded run_id's hash; 0 for none
 	event_id  TEXT    NOT NULL,
 	leaf      INTEGER NOT NULL, -- the start of the leaf hash, by which verify names an edited entry
 	entry     TEXT    NOT NULL
 );
 CREATE INDEX events_by_time  ON events (timestamp);
 CREATE INDEX events_by_label ON events (label, timestamp);
-CREATE INDEX events_by_run   ON events (run_id, timestamp) WHERE run_id != '';
+CREATE INDEX events_by_run   ON events (run, timestamp) WHERE run != 0;
 CREATE INDEX events_by_id    ON events (event_id);
 
 CREATE TABLE labels ( -- each combination once, folded; '' for null
@@ -65,17 +65,16 @@ CREATE TABLE tokens (hash BLOB PRIMARY KEY, id TEXT NOT NULL, handle TEXT NOT NU
 
 // appendOnly is run at every start, so dropped triggers come back. REPLACE
 // fires no delete trigger and so needs its own. Neither table has a unique
-// index, which would be one more way for REPLACE to remove a row. ROLLBACK,
-// unlike ABORT, spares every insert a statement journal.
+// index, which would be one more way for REPLACE to remove a row.
 const appendOnly = `
-CREATE TRIGGER IF NOT EXISTS events_no_update BEFORE UPDATE ON events BEGIN SELECT RAISE(ROLLBACK, 'the audit log is append-only'); END;
-CREATE TRIGGER IF NOT EXISTS events_no_delete BEFORE DELETE ON events BEGIN SELECT RAISE(ROLLBACK, 'the audit log is append-only'); END;
+CREATE TRIGGER IF NOT EXISTS events_no_update BEFORE UPDATE ON events BEGIN SELECT RAISE(ABORT, 'the audit log is append-only'); END;
+CREATE TRIGGER IF NOT EXISTS events_no_delete BEFORE DELETE ON events BEGIN SELECT RAISE(ABORT, 'the audit log is append-only'); END;
 CREATE TRIGGER IF NOT EXISTS events_no_replace BEFORE INSERT ON events WHEN EXISTS (SELECT 1 FROM events WHERE seq = NEW.seq)
-	BEGIN SELECT RAISE(ROLLBACK, 'the audit log is append-only'); END;
-CREATE TRIGGER IF NOT EXISTS labels_no_update BEFORE UPDATE ON labels BEGIN SELECT RAISE(ROLLBACK, 'the audit log is append-only'); END;
-CREATE TRIGGER IF NOT EXISTS labels_no_delete BEFORE DELETE ON labels BEGIN SELECT RAISE(ROLLBACK, 'the audit log is append-only'); END;
+	BEGIN SELECT RAISE(ABORT, 'the audit log is append-only'); END;
+CREATE TRIGGER IF NOT EXISTS labels_no_update BEFORE UPDATE ON labels BEGIN SELECT RAISE(ABORT, 'the audit log is append-only'); END;
+CREATE TRIGGER IF NOT EXISTS labels_no_delete BEFORE DELETE ON labels BEGIN SELECT RAISE(ABORT, 'the audit log is append-only'); END;
 CREATE TRIGGER IF NOT EXISTS labels_no_replace BEFORE INSERT ON labels WHEN EXISTS (SELECT 1 FROM labels WHERE id = NEW.id)
-	BEGIN SELECT RAISE(ROLLBACK, 'the audit log is append-only'); END`
+	BEGIN SELECT RAISE(ABORT, 'the audit log is append-only'); END`
 
 const (
 	sqliteMagic   = "SQLite format 3\x00" // how every database file starts

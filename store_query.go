@@ -28,7 +28,7 @@ func (s scope) String() string {
 // A filter's empty fields match everything.
 type filter struct {
 	labels   labels // folded; the event may end in *
-	runID    string // folded
+	run      int64  // see runKey
 	text     string
 	from, to int64 // Unix microseconds: from <= timestamp < to
 }
@@ -82,7 +82,7 @@ func (sel selection) from(inSeqOrder bool) (st statement) {
 	switch {
 	case inSeqOrder:
 		st.text = " FROM events NOT INDEXED"
-	case sel.filter.runID != "":
+	case sel.filter.run != 0:
 		st.text = " FROM events INDEXED BY events_by_run"
 	case labels.text != "":
 		st.text, label = " FROM events INDEXED BY events_by_label", "label"
@@ -90,8 +90,8 @@ func (sel selection) from(inSeqOrder bool) (st statement) {
 		st.text = " FROM events INDEXED BY events_by_time"
 	}
 	st.add(" WHERE timestamp >= ? AND +seq <= ?", sel.filter.from, sel.lastSeq)
-	if sel.filter.runID != "" {
-		st.add(" AND run_id = ? AND run_id != ''", sel.filter.runID)
+	if sel.filter.run != 0 {
+		st.add(" AND run = ? AND run != 0", sel.filter.run)
 	}
 	if labels.text != "" {
 		st.add(" AND "+label+" IN (SELECT id FROM labels WHERE true"+labels.text+")", labels.args...)

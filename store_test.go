@@ -170,7 +170,7 @@ func TestQueriesKeepToTheirIndexes(t *testing.T) {
 		}
 		return plan
 	}
-	queries := map[string]string{"": "events_by_time (", "q=x&from=2026-01-01": "events_by_time (", "run_id=x&status=x": "events_by_run (run_id=? AND ", "event=x*": "events_by_label (label=? AND "}
+	queries := map[string]string{"": "events_by_time (", "q=x&from=2026-01-01": "events_by_time (", "run_id=x&status=x": "events_by_run (run=? AND ", "event=x*": "events_by_label (label=? AND "}
 	for _, name := range labelNames {
 		queries[name+"=x"] = "events_by_label (label=? AND "
 	}
@@ -179,7 +179,7 @@ func TestQueriesKeepToTheirIndexes(t *testing.T) {
 		noError(t, err)
 		for _, who := range []scope{{global: true}, {principalID: "p"}} {
 			sel := selection{who, f, 99}
-			if !who.global && f.runID == "" {
+			if !who.global && f.run == 0 {
 				index = "events_by_label (label=? AND "
 			}
 			page := plan(sel.pageStatement(position{5, 5}, 50))

@@ -133,9 +133,9 @@ func (e *exact[T]) Scan(src any) error {
 func (e exact[T]) is(want T) bool { return e.ok && e.value == want }
 
 type eventRow struct {
-	seq                    int64
-	timestamp, label, leaf exact[int64]
-	runID, eventID, entry  exact[string]
+	seq                         int64
+	timestamp, label, run, leaf exact[int64]
+	eventID, entry              exact[string]
 }
 
 func (c *databaseCheck) checkContents(ctx context.Context) error {
@@ -165,12 +165,12 @@ func (c *databaseCheck) checkRows(ctx context.Context) error {
 	var row eventRow
 	for from, rows := noFilter.from, seqChunk; rows == seqChunk && row.seq < c.storedSeq; from = row.seq + 1 {
 		rows = 0
-		st := statement{`SELECT seq, timestamp, label, run_id, event_id, leaf, entry FROM events
+		st := statement{`SELECT seq, timestamp, label, run, event_id, leaf, entry FROM events
 			WHERE seq BETWEEN ? AND ? ORDER BY seq LIMIT ?`, []any{from, c.storedSeq, seqChunk}}
 		err := st.each(context.Background(), c.db, func() error {
 			rows++
 			return c.checkRow(ctx, &row)
-		}, &row.seq, &row.timestamp, &row.label, &row.runID, &row.eventID, &row.leaf, &row.entry)
+		}, &row.seq, &row.timestamp, &row.label, &row.run, &row.eventID, &row.leaf, &row.entry)
 		if err = errors.Join(err, ctx.Err()); err != nil {
 			return err
 		}
@@ -186,7 +186,7 @@ func (c *databaseCheck) checkRow(ctx context.Context, row *eventRow) error {
 		c.problem("seq %d: inserted, after the signed head at seq %d", row.seq, c.head.seq)
 	case ok && seq != row.seq:
 		c.problem("seq %d: holds the entry of seq %d, so entries were swapped, moved or inserted", row.seq, seq)
-	case !ok || parseErr != nil || !row.leaf.is(leafStart(leaf)):
+	case !ok || parseErr != nil || !row.leaf.is(hashStart(leaf)):
 		c.problem("seq %d: the entry was edited, or its leaf column was", row.seq)
 	default:
 		if err := c.checkColumns(ctx, row, entry); err != nil {
@@ -233,7 +233,7 @@ func (c *databaseCheck) checkColumns(ctx context.Context, row *eventRow, entry v
 		}
 	}
 	note("timestamp", row.timestamp.is(stamp.UnixMicro()))
-	note("run_id", row.runID.is(want.runID))
+	note("run", row.run.is(want.run))
 	note("event_id", row.eventID.is(entry.get("event_id").text))
 	if have != want.labels {
 		for i, name := range labelNames {

@@ -6,9 +6,9 @@ package main
 import (
 	"context"
 	"database/sql"
-	"encoding/binary"
 	"errors"
 	"log"
+	"runtime"
 	"runtime/debug"
 	"strings"
 	"time"
@@ -78,7 +78,7 @@ type writer struct {
 	labelBytes int
 	text       []byte // scratch
 
-	begin, commit, lastSeq, findIDs, readEntry, findLabel, insertLabel, insertEntry, writeHead, walSize *sql.Stmt
+	begin, commit, lastSeq, findIDs, readEntry, findLabel, insertLabel, insertOne, insertMany, writeHead, walSize *sql.Stmt
 }
 
 func openWriter(s *store, path string, version int, key logKey, logger *log.Logger) (_ *writer, damage string, err error) {
@@ -127,6 +127,14 @@ type writerStatement struct {
 	text string
 }
 
+// rowsAtOnce is how many entries of a batch go into one statement, which then
+// finds each index's end once for all of them.
+const rowsAtOnce = 50
+
+func insertEntries(rows int) string {
+	return `INSERT INTO events VALUES ` + strings.Repeat(",(?, ?, ?, ?, ?, ?, ?)", rows)[1:]
+}
+
 func (w *writer) statements() []writerStatement {
 	return []writerStatement{
 		{&w.begin, `BEGIN IMMEDIATE`},
@@ -136,7 +144,8 @@ func (w *writer) statements() []writerStatement {
 		{&w.readEntry, `SELECT entry FROM events WHERE seq = ?`},
 		{&w.findLabel, `SELECT id FROM labels WHERE (` + labelColumns + `) = (?, ?, ?, ?, ?, ?, ?)`},
 		{&w.insertLabel, `INSERT INTO labels (` + labelColumns + `) VALUES (?, ?, ?, ?, ?, ?, ?) RETURNING id`},
-		{&w.insertEntry, `INSERT OR ROLLBACK INTO events VALUES (?, ?, ?, ?, ?, ?, ?)`},
+		{&w.insertOne, insertEntries(1)},
+		{&w.insertMany, insertEntries(rowsAtOnce)},
 		{&w.writeHead, `REPLACE INTO head VALUES (1, ?, ?, ?, ?)`},
 		{&w.walSize, `PRAGMA wal_checkpoint(NOOP)`},
 	}
@@ -201,11 +210,23 @@ func (w *writer) gather(job *writeJob) (batch []*writeJob) {
 		if job.change != nil || entries >= maxCommitEntries || size >= maxCommitBytes {
 			return batch
 		}
-		select {
-		case job = <-w.store.jobs:
-		default:
-			return batch
+		if job = w.waitingJob(); job == nil {
+			// Requests that only lack a core get to join, and share the sync.
+			// With none to run, this returns at once.
+			runtime.Gosched()
+			if job = w.waitingJob(); job == nil {
+				return batch
+			}
 		}
+	}
+}
+
+func (w *writer) waitingJob() *writeJob {
+	select {
+	case job := <-w.store.jobs:
+		return job
+	default:
+		return nil
 	}
 }
 
@@ -338,10 +359,15 @@ func (w *writer) apply(c *commitState, job *writeJob) (err error) {
 	if err != nil {
 		return err
 	}
-	for _, d := range fresh {
-		if err := w.insert(c, d); err != nil {
+	for rest := fresh; len(rest) > 0; {
+		stmt, rows := w.insertMany, rowsAtOnce
+		if len(rest) < rows {
+			stmt, rows = w.insertOne, 1
+		}
+		if err := w.insert(c, stmt, rest[:rows]); err != nil {
 			return err
 		}
+		rest = rest[rows:]
 	}
 	job.stored, job.lastSeq = len(fresh), c.head.seq
 	return nil
@@ -377,26 +403,28 @@ func (w *writer) dropRetries(c *commitState, job *writeJob) ([]*draft, error) {
 	return fresh, nil
 }
 
-func (w *writer) insert(c *commitState, d *draft) error {
-	label, err := w.labelID(d.labels)
-	if err != nil {
-		return err
+func (w *writer) insert(c *commitState, stmt *sql.Stmt, drafts []*draft) error {
+	columns := make([]any, 0, 7*len(drafts))
+	for _, d := range drafts {
+		label, err := w.labelID(d.labels)
+		if err != nil {
+			return err
+		}
+		c.head.seq++
+		var timestamp int64
+		w.text, timestamp = d.appendEntry(w.text[:0], c.head.seq, c.received)
+		entry := string(w.text)
+		leaf := leafHash(entry)
+		c.head.add(leaf)
+		c.grown = true
+		if !d.minted {
+			c.known[d.senderID()] = c.head.seq
+		}
+		columns = append(columns, c.head.seq, timestamp, label, d.run, d.eventID, hashStart(leaf), entry)
 	}
-	c.head.seq++
-	var timestamp int64
-	w.text, timestamp = d.appendEntry(w.text[:0], c.head.seq, c.received)
-	entry := string(w.text)
-	leaf := leafHash(entry)
-	c.head.add(leaf)
-	c.grown = true
-	if !d.minted {
-		c.known[d.senderID()] = c.head.seq
-	}
-	_, err = w.insertEntry.Exec(c.head.seq, timestamp, label, d.runID, d.eventID, leafStart(leaf), entry)
+	_, err := stmt.Exec(columns...)
 	return err
 }
-
-func leafStart(leaf digest) int64 { return int64(binary.BigEndian.Uint64(leaf[:])) }
 
 func (w *writer) labelID(l labels) (id int64, err error) {
 	if id, ok := w.labelIDs[l]; ok {
