@@ -14,7 +14,7 @@ import (
 )
 
 const (
-	importPartBytes     = 1 << 20
+	importPartBytes     = 512 << 10
 	importPartsInFlight = 2 // the daemon drafts one while it stores the other
 	maxListedRejections = 100
 )

@@ -11,6 +11,7 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"encoding/hex"
+	"math"
 	"slices"
 	"strings"
 )
@@ -55,21 +56,36 @@ func deriveID(d *draft, content digest, equalBefore uint32) {
 	d.eventID, d.minted = "audit_"+hex.EncodeToString(id[:]), false
 }
 
-// An equalCounter counts records by 76 bits of their content hash. Its sorted
-// shards take about 15 bytes for each distinct record, half of what a map would.
-type equalCounter [1 << 12]struct {
-	keys   []uint64
-	counts []uint32
+// An equalCounter counts records by 60 bits of their content hash, in about 9
+// bytes for each distinct record, where a map would take up to 36. Two records
+// that share those bits still get different ids.
+//
+// 12 bits choose a sorted shard. A slot there has 48 more, and a 16-bit count.
+type equalCounter struct {
+	shards [1 << 12][]uint64
+	beyond map[uint64]uint32 // what did not fit a slot's count
 }
 
 // next returns how often it has been called with this hash before.
 func (c *equalCounter) next(content digest) uint32 {
-	shard := &c[int(binary.BigEndian.Uint16(content[8:]))%len(c)]
-	key := binary.BigEndian.Uint64(content[:])
-	i, found := slices.BinarySearch(shard.keys, key)
-	if !found {
-		shard.keys, shard.counts = slices.Insert(shard.keys, i, key), slices.Insert(shard.counts, i, 0)
+	shard := &c.shards[int(binary.BigEndian.Uint16(content[8:]))%len(c.shards)]
+	hash := binary.BigEndian.Uint64(content[:])
+	key := hash &^ math.MaxUint16
+	i, _ := slices.BinarySearch(*shard, key)
+	if i == len(*shard) || (*shard)[i]&^math.MaxUint16 != key {
+		if n := len(*shard); n == cap(*shard) { // append would double it
+			*shard = append(make([]uint64, 0, n+n/8+4), *shard...)
+		}
+		*shard = slices.Insert(*shard, i, key)
+		return 0
 	}
-	shard.counts[i]++
-	return shard.counts[i] - 1
+	if slot := &(*shard)[i]; uint16(*slot) < math.MaxUint16 {
+		*slot++
+		return uint32(uint16(*slot))
+	}
+	if c.beyond == nil {
+		c.beyond = map[uint64]uint32{}
+	}
+	c.beyond[hash]++
+	return math.MaxUint16 + c.beyond[hash]
 }

@@ -50,4 +50,9 @@ func TestEqualCounter(t *testing.T) {
 			}
 		}
 	}
+	for i := range uint32(70_000) {
+		if got := counter.next(digest{}); got != i {
+			t.Fatalf("equal record %d counts %d", i, got)
+		}
+	}
 }
