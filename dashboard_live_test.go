@@ -91,6 +91,23 @@ func visitFlood(t *testing.T, v *dashboardVisit) {
 	equal(t, "rows kept after a flood", v.eval(kept), "100")
 }
 
+func visitHoursPass(t *testing.T, v *dashboardVisit) {
+	v.d.advance(3 * time.Hour) // the daemon's clock counts, not the browser's
+	v.divert("/api/", func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("Date", v.d.now().UTC().Format(http.TimeFormat)) // net/http would take the real clock's
+		v.d.api.mux.ServeHTTP(w, r)
+	})
+	v.d.post(eventAgo("n.before", 0, "") + `{"event":"n.early"}`)
+	v.signIn(v.d.testCaller, "event=n.*&range=1h")
+	v.lists("n.early")
+
+	v.d.advance(2 * time.Hour)
+	v.eval(`(real => Date.now = () => real() + 2 * 3600e3)(Date.now)`)
+	v.d.post(`{"event":"n.later"}`)
+	v.lists("n.later")
+	v.sees("#list-end", "There are older entries")
+}
+
 func visitOutage(t *testing.T, v *dashboardVisit) {
 	v.signIn(v.d.testCaller, "event=n.*")
 	hangUp := func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) }

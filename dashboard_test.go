@@ -28,7 +28,7 @@ func TestDashboardInBrowser(t *testing.T) {
 		"command": visitByCommand, "sign-in": visitSignIn, "new link": visitNewLink, "ended": visitEnded, "scope": visitScope,
 		"two clicks": visitTwoClicks, "filters": visitFilters, "timeline": visitTimeline, "old entries": visitOldEntries,
 		"paging": visitPaging, "stored text": visitStoredText, "keyboard": visitKeyboard, "looks": visitLooks,
-		"live": visitLive, "late arrival": visitLateArrival, "flood": visitFlood, "outage": visitOutage,
+		"live": visitLive, "late arrival": visitLateArrival, "flood": visitFlood, "hours pass": visitHoursPass, "outage": visitOutage,
 		"slow answers": visitSlowAnswers, "downloads": visitDownloads,
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -113,7 +113,7 @@ func visitSignIn(t *testing.T, v *dashboardVisit) {
 	v.open(v.origin + dashboardPath)
 	v.sees("#gate", "authsome dashboard")
 	v.post("/refresh", driverArgs{})
-	v.sees("#gate", "Sign in")
+	v.sees("#gate", "To sign in")
 	equal(t, "requests while signed out", v.requests.Load(), 0)
 
 	link := v.link(v.d.testCaller, "")
