@@ -227,7 +227,7 @@ func call[Answer any](ctx context.Context, cl *client, method, target string, bo
 		text, err = cl.send(ctx, method, target, body)
 	}
 	if err == nil && json.Unmarshal(text, &answer) != nil {
-		err = errors.New("the daemon's answer cannot be read")
+		err = errors.New("the daemon's answer is not valid JSON: check the log with `authsome verify`")
 	}
 	return answer, err
 }

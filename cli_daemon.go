@@ -18,10 +18,6 @@ import (
 )
 
 const (
-	daemonLockFile = "daemon.lock" // locked for as long as the daemon lives; holds its daemonRecord
-	startLockFile  = "start.lock"  // locked by whoever is starting one
-	daemonLogFile  = "daemon.log"
-
 	daemonPatience = time.Minute // for a start or a stop
 	daemonPoll     = 5 * time.Millisecond
 )

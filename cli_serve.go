@@ -26,6 +26,7 @@ const (
 	defaultPort = "7999"
 
 	heapLimit = 80 << 20 // soft: the collector works harder as the heap nears it
+	lockPoll  = 10 * time.Second
 	stopGrace = 35 * time.Second
 )
 
@@ -120,15 +121,30 @@ func (c *cli) serve(ctx context.Context, o *serveOptions) error {
 		return errors.Join(err, server.Close())
 	}
 	fmt.Fprintln(c.stdout, "listening on", record.URL)
-	select {
-	case err = <-ended:
-	case <-ctx.Done():
-	}
+	err = awaitEnd(ctx, ended, lock)
 	announce(daemonRecord{})
 	grace, cancel := context.WithTimeout(context.Background(), stopGrace)
 	defer cancel()
 	if server.Shutdown(grace) != nil {
 		server.Close()
+	}
+	return err
+}
+
+// awaitEnd also ends a daemon whose lock is gone, with its home perhaps:
+// `daemon stop` could not find it any more.
+func awaitEnd(ctx context.Context, serverEnded <-chan error, lock *os.File) error {
+	held, err := lock.Stat()
+	for err == nil {
+		select {
+		case err = <-serverEnded:
+		case <-ctx.Done():
+			return nil
+		case <-time.After(lockPoll):
+			if !stillAt(lock.Name(), held) {
+				err = fmt.Errorf("stopping, because %s was deleted or moved", lock.Name())
+			}
+		}
 	}
 	return err
 }

@@ -171,6 +171,18 @@ func TestTheDatabaseGoesFromUnderTheDaemon(t *testing.T) {
 	}
 }
 
+func TestADeletedLockDoesNotLetTwoDaemonsWrite(t *testing.T) {
+	t.Parallel()
+	h := newTestHome(t)
+	first := h.caller(ownerName)
+	noError(t, os.Remove(h.path(daemonLockFile)))
+	h.ok("emit", "e")
+	first.expect(503, "POST", "/audit/events", `{"event":"e"}`)
+	eventually(t, "the first daemon stops by itself", func() bool { return first.do("GET", "/api/health", "").status == 0 })
+	h.ok("emit", "e")
+	equal(t, "stored", len(storedIDs(h, "e")), 2)
+}
+
 func TestHarmlessOutsidersDoNotStopTheDaemon(t *testing.T) {
 	h := newTestHome(t)
 	owner := h.caller(ownerName)

@@ -16,6 +16,12 @@ import (
 // it, so everything of ours lies in its audit folder.
 type home string
 
+const (
+	daemonLockFile = "daemon.lock" // locked for as long as the daemon lives; holds its daemonRecord
+	startLockFile  = "start.lock"  // locked by whoever is starting one
+	daemonLogFile  = "daemon.log"
+)
+
 func (h home) path(names ...string) string {
 	return filepath.Join(append([]string{string(h), "audit"}, names...)...)
 }
@@ -91,6 +97,18 @@ func writeFile(path, text string, publish func(from, to string) error) error {
 		return err
 	}
 	return syncFolder(filepath.Dir(path))
+}
+
+// identify returns what stillAt needs to know a file again.
+func identify(path string) (fs.FileInfo, error) {
+	info, err := os.Stat(path)
+	os.SameFile(info, info) // Windows reads a file's id only now
+	return info, err
+}
+
+func stillAt(path string, file fs.FileInfo) bool {
+	now, err := os.Stat(path)
+	return err == nil && os.SameFile(now, file)
 }
 
 func exists(path string) bool {

@@ -132,7 +132,7 @@ func openStore(h home, now func() time.Time, logger *log.Logger) (s *store, err 
 	}
 	s.readers.SetMaxOpenConns(maxReaders)
 	s.readers.SetMaxIdleConns(maxReaders)
-	w, damage, err := openWriter(s, h.database(), version, key, logger)
+	w, damage, err := openWriter(s, h, version, key, logger)
 	if err != nil {
 		s.readers.Close()
 		return nil, fmt.Errorf("cannot open %s: %w", h.database(), err)

@@ -15,35 +15,43 @@ import (
 // walLimit is how many pages the WAL may hold before they are copied into the database.
 const walLimit = 4000
 
-var errDatabaseReplaced = errors.New("the database was deleted or replaced while the daemon ran")
+var errDatabaseReplaced = errors.New("the database, its WAL or the lock was deleted or replaced while the daemon ran")
 
 // databaseFiles are the files as the writer last left them. SQLite would go on
 // committing to a deleted file, and every such entry would be lost.
 type databaseFiles struct {
-	path, walPath string
-	database, wal fs.FileInfo
-	overwritten   bool
+	path        string
+	database    fs.FileInfo
+	others      map[string]fs.FileInfo // by path
+	overwritten bool
 }
 
-func watchFiles(path string) (f databaseFiles, err error) {
-	target, err := filepath.EvalSymlinks(path) // SQLite puts the WAL beside a link's target
+// watchFiles also watches the home's lock, if there is one. Once that is
+// deleted a second daemon can start, and two would sign two histories.
+func watchFiles(h home) (databaseFiles, error) {
+	f := databaseFiles{path: h.database(), others: map[string]fs.FileInfo{}}
+	target, err := filepath.EvalSymlinks(f.path) // SQLite puts the WAL beside a link's target
 	if err != nil {
 		return f, err
 	}
-	f.path, f.walPath = path, target+"-wal"
-	if f.database, err = os.Stat(path); err != nil {
-		return f, err
+	for _, path := range []string{target + "-wal", h.path(daemonLockFile)} {
+		if info, err := identify(path); err == nil {
+			f.others[path] = info
+		}
 	}
-	f.wal, err = os.Stat(f.walPath)
-	os.SameFile(f.database, f.wal) // on Windows, this is what reads the files' ids
+	f.database, err = identify(f.path)
 	return f, err
 }
 
 func (w *writer) checkFiles() error {
 	f := &w.files
+	for path, info := range f.others {
+		if !stillAt(path, info) {
+			return errDatabaseReplaced
+		}
+	}
 	database, err := os.Stat(f.path)
-	wal, walErr := os.Stat(f.walPath)
-	if f.overwritten || err != nil || walErr != nil || !os.SameFile(database, f.database) || !os.SameFile(wal, f.wal) {
+	if f.overwritten || err != nil || !os.SameFile(database, f.database) {
 		return errDatabaseReplaced
 	}
 	if unmodified(f.database, database) {
