@@ -14,7 +14,6 @@ import (
 	"maps"
 	"net/http"
 	"os"
-	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
@@ -241,7 +240,7 @@ type openImports struct {
 }
 
 func newOpenImports(s *store, logger *log.Logger) *openImports {
-	all := &openImports{store: s, idleLimit: importIdle, open: map[string]*openImport{}}
+	all := &openImports{store: s, idleLimit: importIdle, open: map[string]*openImport{}, marker: s.home.path("importing")}
 	done := make(chan struct{})
 	all.mu.Lock()
 	go func() {
@@ -260,11 +259,6 @@ func newOpenImports(s *store, logger *log.Logger) *openImports {
 }
 
 func (all *openImports) recordLeftovers() error {
-	folder, err := all.store.folder()
-	if err != nil {
-		return err
-	}
-	all.marker = filepath.Join(folder, "importing")
 	text, err := readSmallText(all.marker)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
@@ -307,7 +301,7 @@ func (all *openImports) find(id string, who actor) (*openImport, error) {
 		return nil, errImportOver
 	}
 	if !exists(all.marker) {
-		if all.marker == "" || writeFile(all.marker, fmt.Sprintln(all.store.state.Load().lastSeq), os.Rename) != nil {
+		if writeFile(all.marker, fmt.Sprintln(all.store.state.Load().lastSeq), os.Rename) != nil {
 			return nil, unavailable.errorf("the daemon cannot write in its home: see to free space and permissions there")
 		}
 	}

@@ -22,6 +22,8 @@ const (
 	// its event. These two bound how much.
 	maxEntryBytes        = 4 * maxEventBytes
 	maxRequestEntryBytes = 2 * maxRequestBytes
+	// An imported entry also keeps what its old log said of it, such as meta_seq.
+	maxHistoryBytes = 4 << 10
 
 	maxClockLead = 5 * time.Minute
 )
@@ -112,7 +114,7 @@ func newDraft(event value, from attribution) (draft, error) {
 	d.setLabels(objectValue(members...))
 	d.rest = appendJSON(make([]byte, 0, 320), objectValue(members...))
 	d.rest = d.rest[1 : len(d.rest)-1]
-	if len(d.rest) > maxEntryBytes {
+	if len(d.rest) > maxEntryBytes+maxHistoryBytes || len(d.rest) > maxEntryBytes && from.importedBy == "" {
 		return draft{}, errEntryTooLarge
 	}
 	return d, nil

@@ -3,7 +3,6 @@ package main
 // The rules by which a record of an older log becomes a draft.
 
 import (
-	"bytes"
 	"cmp"
 	"errors"
 	"slices"
@@ -40,55 +39,13 @@ func draftImported(p *jsonParser, line, importedBy string) (draft, error) {
 		return draft{}, err
 	}
 	from.importedBy = importedBy
-	if old.isEntry && len(line) > maxEntryBytes-maxHistoryBytes {
-		return draftLongEntry(event, old.details, from)
-	}
-	return draftDetailed(event, old.details, from)
-}
-
-// draftDetailed passes all details as metadata, where no name is ignored or
-// refused: a status that is no string, say, is kept as meta_status.
-func draftDetailed(event, details []member, from attribution) (draft, error) {
-	d, err := newDraft(objectValue(append(event, member{"metadata", objectValue(details...)})...), from)
+	// All details go as metadata, where no name is ignored or refused: a status
+	// that is no string, say, is kept as meta_status.
+	d, err := newDraft(objectValue(append(event, member{"metadata", objectValue(old.details...)})...), from)
 	if kindOf(err) == tooLarge {
 		err = errImportTooLong
 	}
 	return d, err
-}
-
-// historyKeys are what a log said of an entry. Each import keeps them as meta_NAME.
-var historyKeys = []string{"seq", "received_at", "redactions", "imported_by"}
-
-const maxHistoryBytes = 4 << 10
-
-// draftLongEntry drafts an entry and its history apart, and joins them, so
-// that an entry which only just fitted its own log fits this one too.
-func draftLongEntry(event, details []member, from attribution) (draft, error) {
-	var history []member
-	details = slices.DeleteFunc(details, func(m member) bool {
-		name := m.name
-		for strings.HasPrefix(name, "meta_") {
-			name = name[len("meta_"):]
-		}
-		if !slices.Contains(historyKeys, name) {
-			return false
-		}
-		history = append(history, m)
-		return true
-	})
-	unmarked := from
-	unmarked.importedBy = ""
-	d, err := draftDetailed(slices.Clone(event), details, unmarked)
-	if err != nil {
-		return draft{}, err
-	}
-	h, err := draftDetailed(event, history, from)
-	_, tail, _ := bytes.Cut(h.rest, []byte(`,"status":null`)) // the last key before the details
-	if err != nil || len(d.rest)+len(tail) > maxEntryBytes+maxHistoryBytes || bytes.Contains(tail, []byte(`"redactions":`)) {
-		return draft{}, errImportTooLong
-	}
-	d.rest = append(d.rest, tail...)
-	return d, nil
 }
 
 // An oldEvent is a record's members, sorted by what becomes of each.

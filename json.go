@@ -84,7 +84,7 @@ type jsonParser struct {
 func (p *jsonParser) parse(text string) (value, error) {
 	p.text, p.pos, p.stack = text, 0, p.stack[:0]
 	if !utf8.ValidString(text) {
-		return value{}, errors.New("not valid UTF-8")
+		return value{}, errors.New("not valid UTF-8: convert it from the encoding that it was saved in")
 	}
 	v, err := p.value(1)
 	if err != nil {

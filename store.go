@@ -84,6 +84,7 @@ const (
 
 // A store is one home's log, open for writing. The caller holds the home's lock.
 type store struct {
+	home    home
 	readers *sql.DB
 	scans   chan struct{} // keeps long scans from taking every reader
 	now     func() time.Time
@@ -125,37 +126,37 @@ func openStore(h home, now func() time.Time, logger *log.Logger) (s *store, err 
 			return nil, err
 		}
 	}
-	s = &store{scans: make(chan struct{}, maxReaders/2), now: now, key: key.verifierKey,
+	s = &store{home: h, scans: make(chan struct{}, maxReaders/2), now: now, key: key.verifierKey,
 		jobs: make(chan *writeJob), closing: make(chan struct{}), closed: make(chan struct{})}
 	if s.readers, err = openDatabase(h.database(), "mode=rw&_pragma=query_only(1)"); err != nil {
 		return nil, err
 	}
 	s.readers.SetMaxOpenConns(maxReaders)
 	s.readers.SetMaxIdleConns(maxReaders)
-	w, damage, err := openWriter(s, h, version, key, logger)
+	w, damage, err := openWriter(s, version, key, logger)
 	if err != nil {
 		s.readers.Close()
 		return nil, fmt.Errorf("cannot open %s: %w", h.database(), err)
 	}
 	go w.run()
-	if err := s.finishOpening(h, key, damage, logger); err != nil {
+	if err := s.finishOpening(key, damage, logger); err != nil {
 		s.close()
 		return nil, err
 	}
 	return s, nil
 }
 
-func (s *store) finishOpening(h home, key logKey, damage string, logger *log.Logger) error {
+func (s *store) finishOpening(key logKey, damage string, logger *log.Logger) error {
 	if damage != "" {
 		logger.Printf("warning: the log is damaged: %s. Recording goes on; run `authsome verify`", damage)
 		if _, err := s.record("audit.damage_found", systemActor, "failure", stringMember("reason", damage)); err != nil {
 			return err
 		}
 	}
-	if err := s.ensureOwner(h, logger); err != nil {
+	if err := s.ensureOwner(logger); err != nil {
 		return err
 	}
-	return key.settle(h)
+	return key.settle(s.home)
 }
 
 // close lets the writer finish the jobs it has, and refuses any more.

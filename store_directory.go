@@ -89,10 +89,10 @@ func newPrincipalID() string { return "principal_" + randomHex(6) }
 
 // ensureOwner makes the owner on the first start. Later, a new key in
 // keys/owner.key is the way back in: whoever can put it there holds the home.
-func (s *store) ensureOwner(h home, logger *log.Logger) error {
+func (s *store) ensureOwner(logger *log.Logger) error {
 	registered, known := s.state.Load().directory.identities[ownerName]
 	if s.state.Load().lastSeq == 0 {
-		key, _, err := h.ensureKey(ownerName)
+		key, _, err := s.home.ensureKey(ownerName)
 		if err != nil {
 			return err
 		}
@@ -103,14 +103,14 @@ func (s *store) ensureOwner(h home, logger *log.Logger) error {
 			return nil
 		})
 	}
-	key, err := h.readKey(ownerName)
+	key, err := s.home.readKey(ownerName)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		logger.Printf("warning: %v", err)
 	}
 	if err != nil || !known || didOf(key) == registered.DID {
 		return nil
 	}
-	logger.Printf("%s holds a new key, which is the owner's from now on", h.keyFile(ownerName))
+	logger.Printf("%s holds a new key, which is the owner's from now on", s.home.keyFile(ownerName))
 	return s.change(func(c *directoryChange) error {
 		c.putIdentity("identity.claimed", systemActor, identity{Handle: ownerName, DID: didOf(key), PrincipalID: registered.PrincipalID},
 			stringMember("previous_did", registered.DID))

@@ -8,7 +8,6 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
-	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
@@ -120,13 +119,6 @@ func readDatabaseImage(ctx context.Context, image []byte, read func(querier) err
 		return err
 	}
 	return read(conn)
-}
-
-// folder returns where the store's files are.
-func (s *store) folder() (string, error) {
-	var path string
-	err := s.readers.QueryRow(`SELECT file FROM pragma_database_list WHERE name = 'main'`).Scan(&path)
-	return filepath.Dir(path), err
 }
 
 // unrecordedImports counts, for each importer, the entries after a seq that no

@@ -81,10 +81,10 @@ type writer struct {
 	begin, commit, lastSeq, findIDs, readEntry, findLabel, insertLabel, insertOne, insertMany, writeHead, walSize *sql.Stmt
 }
 
-func openWriter(s *store, h home, version int, key logKey, logger *log.Logger) (_ *writer, damage string, err error) {
+func openWriter(s *store, version int, key logKey, logger *log.Logger) (_ *writer, damage string, err error) {
 	sqlite.Fdatasync(true) // as durable as fsync; where it is missing, fsync stays
 	w := &writer{store: s, key: key.signerKey, logger: logger, labelIDs: map[labels]int64{}}
-	w.db, err = openDatabase(h.database(), "mode=rw&_pragma=journal_mode(wal)&_pragma=synchronous(full)&_pragma=fullfsync(1)"+
+	w.db, err = openDatabase(s.home.database(), "mode=rw&_pragma=journal_mode(wal)&_pragma=synchronous(full)&_pragma=fullfsync(1)"+
 		"&_pragma=wal_autocheckpoint(0)&_pragma=journal_size_limit(33554432)&_pragma=cache_size(-16384)")
 	if err != nil {
 		return nil, "", err
@@ -118,7 +118,7 @@ func openWriter(s *store, h home, version int, key logKey, logger *log.Logger) (
 		return nil, "", err
 	}
 	w.publish(dir)
-	w.files, err = watchFiles(h)
+	w.files, err = watchFiles(s.home)
 	return w, damage, err
 }
 
