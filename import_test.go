@@ -42,7 +42,7 @@ func TestDraftImported(t *testing.T) {
 		`{"event":{"event":"a"}}`:              "it has no name",
 		`[]`:                                   "not a JSON object",
 		`{"event":"a","timestamp":"1/2/2026"}`: "day and month could be swapped",
-		`{"event":"a","x":"` + strings.Repeat("x", maxEntryBytes) + `"}`: "too long",
+		`{"event":"a","x":"` + strings.Repeat("x", maxEntryBytes+maxHistoryBytes) + `"}`: "too long",
 	} {
 		contains(t, importedText(line), want)
 	}

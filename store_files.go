@@ -13,7 +13,7 @@ import (
 )
 
 // walLimit is how many pages the WAL may hold before they are copied into the database.
-const walLimit = 4000
+const walLimit = 2000
 
 var errDatabaseReplaced = errors.New("the database, its WAL or the lock was deleted or replaced while the daemon ran")
 
