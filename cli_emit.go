@@ -65,7 +65,7 @@ func (c *cli) emit(ctx context.Context, args []string) error {
 	if single && len(ids) == 1 {
 		return report(c, postAnswer{Status: "ok", EventID: ids[0]}, "recorded %s", ids[0])
 	}
-	return report(c, postAnswer{Status: "ok", EventIDs: ids}, "recorded %s", counted(int64(len(ids)), "event", "events"))
+	return report(c, postAnswer{Status: "ok", EventIDs: ids}, "recorded %s", counted(len(ids), "event", "events"))
 }
 
 func (c *cli) emitBody(args []string) (string, error) {
@@ -120,7 +120,7 @@ func batchEvents(events []string) (batches [][]string, err error) {
 	return append(batches, events[first:]), nil
 }
 
-func counted(n int64, one, many string) string {
+func counted[N int | int64](n N, one, many string) string {
 	if n == 1 {
 		return "1 " + one
 	}

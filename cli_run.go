@@ -101,7 +101,7 @@ func (c *cli) run(ctx context.Context, args []string, tunnels []endpoint, quiet 
 		c.warn("%s", recorder.totals.summary(runID, c.as))
 	}
 	if lost > 0 {
-		c.warn("%s did not get through to the log: %v", countOf(lost, "event"), cmp.Or(shipErr, errors.New("the daemon did not keep up")))
+		c.warn("%s did not get through to the log: %v", counted(lost, "event", "events"), cmp.Or(shipErr, errors.New("the daemon did not keep up")))
 	}
 	if interrupted {
 		dieInterrupted()
@@ -230,15 +230,15 @@ func flushRun(ctx context.Context, shipper *eventShipper, signals <-chan os.Sign
 
 func (t *runTotals) summary(runID, as string) string {
 	var text strings.Builder
-	text.WriteString(countOf(t.calls, "call"))
+	text.WriteString(counted(t.calls, "call", "calls"))
 	if t.tunnels > 0 {
-		text.WriteString(" and " + countOf(t.tunnels, "tunnel"))
+		text.WriteString(" and " + counted(t.tunnels, "tunnel", "tunnels"))
 	}
 	if len(t.hosts) == 0 {
 		text.WriteString(" (a program that ignores HTTPS_PROXY is not seen)")
 	} else {
 		fmt.Fprintf(&text, " to %s, %d failed\n  hosts  %s\n  keys   %s",
-			countOf(len(t.hosts), "host"), t.failures, mostCalled(t.hosts, 5), cmp.Or(mostCalled(t.keys, len(t.keys)), "none"))
+			counted(len(t.hosts), "host", "hosts"), t.failures, mostCalled(t.hosts, 5), cmp.Or(mostCalled(t.keys, len(t.keys)), "none"))
 	}
 	for _, host := range slices.Sorted(maps.Keys(t.problems)) {
 		fmt.Fprintf(&text, "\n  error  %s: %s", host, t.problems[host])
@@ -259,11 +259,4 @@ func mostCalled(counts map[string]int, limit int) string {
 		names[i] = fmt.Sprintf("%s (%d)", name, counts[name])
 	}
 	return strings.Join(names, ", ")
-}
-
-func countOf(n int, noun string) string {
-	if n != 1 {
-		noun += "s"
-	}
-	return fmt.Sprint(n, " ", noun)
 }

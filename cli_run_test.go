@@ -57,6 +57,7 @@ func TestRunRecordsACommandFromStartToFinish(t *testing.T) {
 	needProgram(t, "curl")
 	server := rig.upstream("h2", func(w http.ResponseWriter, r *http.Request) {
 		if r.URL.Path == "/token" {
+			io.Copy(io.Discard, r.Body) // an answer that came first would end the call with its grant unseen
 			w.WriteHeader(http.StatusBadRequest)
 			io.WriteString(w, `{"error":"invalid_grant"}`)
 		}
