@@ -51,7 +51,8 @@ func TestTable(t *testing.T) {
 		"\x1b[1mTIME             IDENTITY   EVENT          PROVIDER  STATUS   DETAILS\x1b[0m\n"+
 		"\x1b[31mJun 15 10:00:00  build-bot  proxy.request  github    failure  GET api.github.co…\x1b[0m\n"+
 		"Jun 15 10:00:00  build-bot  note           日本語    -        text=\"two words\" …\n")
-	long := fmt.Sprintf(`{"event":%[1]q,"provider":%[1]q,"connection":%[1]q,"status":%[1]q,"x":%[1]q}`, strings.Repeat("long.", 20))
+	long := fmt.Sprintf(`{"event":%[1]q,"provider":%[1]q,"connection":%[1]q,"status":"ok","x":%[1]q}`, strings.Repeat("long.", 20))
+	contains(t, tableOf(t, 80, false, events[0], long), "STATUS\n", "  failure\n") // the details give way first
 	for width := 20; width < 200; width++ {
 		for line := range strings.Lines(tableOf(t, width, false, append(events, long)...)) {
 			if textWidth(line) > width+len("\n") {

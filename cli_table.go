@@ -62,7 +62,7 @@ func (t *entryTable) print(out *bufio.Writer, entries []json.RawMessage) {
 		}
 		rows = slices.Insert(rows, 0, header)
 	}
-	widths := t.fit()
+	widths, room := t.fit()
 	for _, row := range rows {
 		var line strings.Builder
 		for i, cell := range row.cells {
@@ -70,7 +70,10 @@ func (t *entryTable) print(out *bufio.Writer, entries []json.RawMessage) {
 				line.WriteString(padText(t.cut(cmp.Or(cell, "-"), widths[i]), widths[i]) + columnGap)
 			}
 		}
-		text := t.cut(strings.TrimRight(line.String()+row.details, " "), t.width)
+		if t.width == 0 || room >= len("DETAILS") {
+			line.WriteString(row.details)
+		}
+		text := t.cut(strings.TrimRight(line.String(), " "), t.width)
 		if t.color && row.style != "" {
 			text = "\x1b[" + row.style + "m" + text + "\x1b[0m"
 		}
@@ -78,9 +81,9 @@ func (t *entryTable) print(out *bufio.Writer, entries []json.RawMessage) {
 	}
 }
 
-// fit returns each column's width. On a terminal, a column with no value gets
-// none, and the widest give way until the details have some room.
-func (t *entryTable) fit() (widths [len(tableColumns)]int) {
+// fit returns each column's width, and what is left for the details. On a
+// terminal, a column with no value gets none, and the widest give way.
+func (t *entryTable) fit() (widths [len(tableColumns)]int, left int) {
 	used := 0
 	for i, column := range tableColumns {
 		if t.needed[i] > 0 || t.width == 0 {
@@ -101,7 +104,7 @@ func (t *entryTable) fit() (widths [len(tableColumns)]int) {
 		}
 		widths[widest]--
 	}
-	return widths
+	return widths, t.width - used
 }
 
 func (t *entryTable) row(text string) (row tableRow) {
