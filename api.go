@@ -226,13 +226,13 @@ func (a *api) refuse(w http.ResponseWriter, r *request, rt route, err error) {
 		return
 	}
 	// Many clients read no answer until they have sent the whole body, and
-	// would see only a reset. So answer at once, then discard what still comes.
+	// would see only a reset. So answer at once, then discard what still comes
+	// within the server's ReadTimeout.
 	control := http.NewResponseController(w)
 	control.EnableFullDuplex()
 	w.Header().Set("Connection", "close")
 	writeJSON(w, f.kind.status, errorAnswer{f.message})
 	control.Flush()
-	control.SetReadDeadline(time.Now().Add(2 * time.Second))
 	io.CopyN(io.Discard, r.Body, 4*maxRequestBytes)
 }
 
