@@ -74,7 +74,7 @@ func TestRunInATerminal(t *testing.T) {
 	h, dir, python := newTestHome(t), t.TempDir(), needPython(t)
 	tmux := func(args ...string) string {
 		cmd := exec.Command(needProgram(t, "tmux"), append([]string{"-S", filepath.Join(dir, "s"), "-f", os.DevNull}, args...)...)
-		cmd.Env = append(h.command().Env, "A="+must(builtBinary()), "PY="+python, "COUNTER="+signalCounter)
+		cmd.Env = append(h.command().Env, "A="+must(builtBinary()), "PY="+python, "COUNTER="+signalCounter, "HISTFILE=")
 		return string(must(cmd.Output()))
 	}
 	tmux("new-session", "-d", "-x", "200", "-y", "100", needProgram(t, "bash")+" --norc")
