@@ -16,7 +16,6 @@ import (
 	"path/filepath"
 	"runtime/debug"
 	"strconv"
-	"strings"
 	"syscall"
 	"time"
 )
@@ -25,7 +24,7 @@ const (
 	defaultHost = "127.0.0.1"
 	defaultPort = "7999"
 
-	heapLimit = 80 << 20 // soft: the collector works harder as the heap nears it
+	heapLimit = 48 << 20 // soft: the collector works harder as the heap nears it
 	lockPoll  = 10 * time.Second
 	stopGrace = 35 * time.Second
 )
@@ -153,25 +152,20 @@ func (c *cli) listen(o *serveOptions) (net.Listener, daemonRecord, error) {
 	var record daemonRecord
 	host := hostName(cmp.Or(o.host, c.getenv("AUTHSOME_HOST"), defaultHost))
 	port := cmp.Or(o.port, c.getenv("AUTHSOME_PORT"))
-	var fromEnvironment []string
-	if o.host == "" && c.getenv("AUTHSOME_HOST") != "" {
-		fromEnvironment = append(fromEnvironment, "AUTHSOME_HOST")
-	}
-	if o.port == "" && port != "" {
-		fromEnvironment = append(fromEnvironment, "AUTHSOME_PORT")
-	}
-	var hint string
-	if fromEnvironment != nil {
-		hint = " (the address is from " + strings.Join(fromEnvironment, " and ") + ", which may be meant for the Python authsome)"
+	hint := func(flag, variable string) string {
+		if flag != "" || c.getenv(variable) == "" {
+			return ""
+		}
+		return " (" + variable + " is set, and may be meant for the Python authsome)"
 	}
 	if _, err := strconv.ParseUint(cmp.Or(port, defaultPort), 10, 16); err != nil {
-		return nil, record, wrongUsage.errorf("the port must be a number from 0 to 65535%s", hint)
+		return nil, record, wrongUsage.errorf("the port must be a number from 0 to 65535%s", hint(o.port, "AUTHSOME_PORT"))
 	}
 	if (o.tlsCert == "") != (o.tlsKey == "") {
 		return nil, record, wrongUsage.errorf("--tls-cert and --tls-key go together")
 	}
 	if o.tlsCert == "" && !isLoopbackName(host) {
-		return nil, record, wrongUsage.errorf("listening beyond loopback needs --tls-cert and --tls-key%s", hint)
+		return nil, record, wrongUsage.errorf("listening beyond loopback needs --tls-cert and --tls-key%s", hint(o.host, "AUTHSOME_HOST"))
 	}
 	var config *tls.Config
 	if o.tlsCert != "" {
@@ -186,7 +180,7 @@ func (c *cli) listen(o *serveOptions) (net.Listener, daemonRecord, error) {
 		listener, err = net.Listen("tcp", net.JoinHostPort(host, "0"))
 	}
 	if err != nil {
-		return nil, record, fmt.Errorf("%w%s", err, hint)
+		return nil, record, fmt.Errorf("%w%s%s", err, hint(o.host, "AUTHSOME_HOST"), hint(o.port, "AUTHSOME_PORT"))
 	}
 	address := *listener.Addr().(*net.TCPAddr)
 	if address.IP.IsUnspecified() {

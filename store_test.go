@@ -49,9 +49,9 @@ func TestEntriesCannotBeChangedBySQL(t *testing.T) {
 		contains(t, fmt.Sprint(err), "append-only")
 	}
 	var mode string
-	var format int
-	noError(t, db.QueryRow(`SELECT journal_mode, user_version FROM pragma_journal_mode, pragma_user_version`).Scan(&mode, &format))
-	equal(t, "mode and format", fmt.Sprint(mode, " ", format), "wal 1")
+	var format, page int
+	noError(t, db.QueryRow(`SELECT journal_mode, user_version, page_size FROM pragma_journal_mode, pragma_user_version, pragma_page_size`).Scan(&mode, &format, &page))
+	equal(t, "mode, format and page size", fmt.Sprint(mode, " ", format, page), "wal 1 8192")
 }
 
 func TestTheWriterSyncsEveryCommit(t *testing.T) {

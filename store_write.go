@@ -85,8 +85,9 @@ func openWriter(s *store, version int, key logKey, logger *log.Logger) (_ *write
 	sqlite.Fdatasync(true) // as durable as fsync; where it is missing, fsync stays
 	w := &writer{store: s, key: key.signerKey, logger: logger, labelIDs: map[labels]int64{}}
 	// Pages of 8 KiB waste half as much after their last entry as the usual 4.
-	w.db, err = openDatabase(s.home.database(), "mode=rw&_pragma=page_size(8192)&_pragma=journal_mode(wal)&_pragma=synchronous(full)&_pragma=fullfsync(1)"+
-		"&_pragma=wal_autocheckpoint(0)&_pragma=journal_size_limit(33554432)&_pragma=cache_size(-16384)")
+	// WAL mode fixes the size, and _journal_mode is applied after every _pragma.
+	w.db, err = openDatabase(s.home.database(), "mode=rw&_pragma=page_size(8192)&_journal_mode=wal&_pragma=synchronous(full)&_pragma=fullfsync(1)"+
+		"&_pragma=wal_autocheckpoint(0)&_pragma=journal_size_limit(33554432)&_pragma=cache_size(-4096)")
 	if err != nil {
 		return nil, "", err
 	}
