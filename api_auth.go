@@ -87,7 +87,7 @@ func (a *api) resolve(dir *directory, c caller) (caller, error) {
 	}
 	switch {
 	case c.identity.Revoked:
-		return c, unauthenticated.refusal("identity_revoked", "this identity was revoked: add a new one with `authsome identity add`")
+		return c, unauthenticated.refusal("identity_revoked", "this identity was revoked: act as another with --as. For the owner, a new key in keys/owner.key and a restart bring it back")
 	case byToken && !a.now().Before(t.expires):
 		return c, unauthenticated.refusal("token_expired", "the token has expired: get a new one with `authsome token`")
 	}

@@ -91,8 +91,13 @@ func (c *cli) dispatch(args []string) error {
 	}
 	// Parsing may have stopped before it reached --json.
 	c.json = c.json || !cmd.rawArgs && slices.Contains(args, "--json")
-	message, _ := redactText(err.Error()) // it may quote a secret that was pasted in the wrong place
-	return wrongUsage.errorf("%s", message)
+	// It may quote a secret that was pasted in the wrong place. Taken as a
+	// whole, it would lose the word after a flag such as --tls-key.
+	words := strings.Split(err.Error(), " ")
+	for i := range words {
+		words[i], _ = redactText(words[i])
+	}
+	return wrongUsage.errorf("%s", strings.Join(words, " "))
 }
 
 func (c *cli) flagsOf(cmd command) (*flag.FlagSet, action) {

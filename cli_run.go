@@ -147,9 +147,13 @@ func (c *cli) announceRun(ctx context.Context, command string, event []byte) (*c
 	if kindOf(addErr) == noDaemon || kindOf(addErr) == wrongUsage {
 		return nil, addErr
 	}
+	notOurs := unauthenticated.errorf("cannot act as %s, the identity named after the command; choose another with --as. Adding it failed: %v", handle, addErr)
+	if kindOf(addErr) == conflict { // its key may be here and be another principal's, who would then see the run
+		return nil, notOurs
+	}
 	cl, err := announce(c.connectAs(ctx, handle))
 	if addErr != nil && kindOf(err) == unauthenticated {
-		err = unauthenticated.errorf("cannot act as %s, the identity named after the command; choose another with --as. Adding it failed: %v", handle, addErr)
+		err = notOurs
 	}
 	return cl, err
 }

@@ -82,6 +82,14 @@ func TestRunRecordsACommandFromStartToFinish(t *testing.T) {
 	}
 }
 
+func TestRunNeverBorrowsAnotherPrincipalsHandle(t *testing.T) {
+	h := newTestHome(t)
+	h.ok("principal", "add", "team")
+	h.ok("identity", "add", "true", "--principal", "team")
+	contains(t, h.fails(2, "run", "true"), "--as")
+	equal(t, "recorded", len(h.entries("--event", "run.*")), 0)
+}
+
 func TestRunWritesOnlyAPublicBundle(t *testing.T) {
 	rig := newRunRig(t)
 	rig.ok("identity", "add", "bot")

@@ -139,6 +139,9 @@ func describeDetails(details value) string {
 			return m.text != "" && slices.Contains([]string{"method", "host", "path", "status_code"}, m.name)
 		})
 	}
+	if i := slices.IndexFunc(details.items, func(m member) bool { return m.name == "run_id" }); i >= 0 { // long, and says least
+		details.items = slices.Concat(details.items[:i], details.items[i+1:], details.items[i:i+1])
+	}
 	for _, m := range details.items {
 		text := m.text
 		if text == "" || strings.ContainsAny(text, ` "`) {

@@ -63,7 +63,7 @@ func TestWrongUsageStartsNothing(t *testing.T) {
 	h := newTestHome(t)
 	for line, says := range map[string]string{
 		"lgo": "did you mean log?", "daemon strat": "did you mean daemon start?", "identity": "add, list, revoke, keygen",
-		"log --snice 1h": "did you mean --since?", "log --since soon": "not a time", "log --since 30": "not a time", "log -n": "needs a value",
+		"log --snice 1h": "did you mean --since?", "log --since soon": "not a time", "log --since 30": "not a time", "daemon serve --tls-key": "--tls-key needs a value",
 		"log -n many": "-n", "log -n 0": "at least 1", "log extra": "too many", "log --cursor-file f": "--follow", "emit": "EVENT is missing",
 		"emit a b": "KEY=VALUE", "principal role x": "ROLE is missing", "token --ttl never": "--ttl", "export --format xml": "jsonl or csv",
 		"whoami --as ../x": "handle", "help nothing": "no command", "daemon serve --port x": "port", "log --" + newSecret(): redacted,

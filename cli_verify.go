@@ -143,6 +143,9 @@ func verifyPath(ctx context.Context, h home, path string, key verifierKey, v ver
 	if !exists(h.database()) {
 		return v, errors.New("an export holds no signature: give a checkpoint of its log with --checkpoint")
 	}
+	if v.shortCause != "" {
+		return v, errors.New("it is not a full export: it " + v.shortCause)
+	}
 	v.claims = []claim{{checkpoint{size: v.tree.size, root: v.tree.root()}, "the export"}}
 	inHome, err := verifyDatabase(ctx, h.database(), key, verification{claims: v.claims, progress: v.progress})
 	if err == nil && inHome.finish() != nil {

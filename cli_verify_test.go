@@ -166,15 +166,16 @@ func TestVerifyAnExportOnAnotherMachine(t *testing.T) {
 	contains(t, verify(3, note, lines[1]+lines[0]+without(0, 2)), "out of order")
 	contains(t, verify(3, strings.Replace(note, "\n25\n", "\n24\n", 1), export), "signature")
 	for says, output := range map[string]string{
-		"filtered":         verify(1, note, h.ok("export", "--event", "step")),
-		"a user's":         verify(1, note, h.ok("export", "--as", "bot")),
-		"neither":          verify(1, note, h.ok("export", "--format", "csv")),
-		"empty":            verify(1, note, ""),
-		"not a checkpoint": verify(1, "hello", export),
-		"no such file":     h.fails(1, "verify", "absent"),
-		"not a database":   h.fails(1, "verify", savedAs(t, sqliteMagic+export)),
-		"--checkpoint":     elsewhere.fails(1, "verify", "--key", h.verifierKeyFile(), savedAs(t, export)),
-		"--key":            elsewhere.fails(1, "verify", savedAs(t, export)),
+		"filtered":          verify(1, note, h.ok("export", "--event", "step")),
+		"a user's":          verify(1, note, h.ok("export", "--as", "bot")),
+		"neither":           verify(1, note, h.ok("export", "--format", "csv")),
+		"empty":             verify(1, note, ""),
+		"not a checkpoint":  verify(1, "hello", export),
+		"not a full export": h.fails(1, "verify", savedAs(t, lines[0])),
+		"no such file":      h.fails(1, "verify", "absent"),
+		"not a database":    h.fails(1, "verify", savedAs(t, sqliteMagic+export)),
+		"--checkpoint":      elsewhere.fails(1, "verify", "--key", h.verifierKeyFile(), savedAs(t, export)),
+		"--key":             elsewhere.fails(1, "verify", savedAs(t, export)),
 	} {
 		contains(t, output, says)
 		equal(t, "accuses: "+output, strings.Contains(output, "fails verification"), false)

@@ -72,6 +72,12 @@ func (s *secretScan) markAssigned(start, end, at int, separator byte) int {
 	if kind == nameVague && endsKeyPhrase(text, start, end) || name == "value" && labelledByPair(text[max(0, start-shapeWindow):start]) {
 		kind = nameSecret
 	}
+	if kind == namePlain && separator == ':' && (name == "provided" || name == "supplied" || name == "given") {
+		// "Incorrect API key provided: …" is labelled by the word before.
+		if before := wordBefore(text, start); strings.EqualFold(before, "key") || classifyName(before) == nameSecret {
+			kind = nameVague
+		}
+	}
 	if kind == namePlain {
 		return 0
 	}

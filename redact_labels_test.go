@@ -97,3 +97,13 @@ func TestRedactKeepsErrorsAndNames(t *testing.T) {
 		`usage: login <token> <host>`,
 	)
 }
+
+func TestAKeyThatWasProvided(t *testing.T) {
+	for text, want := range map[string]string{
+		"Incorrect API key provided: " + randomHex(16): "Incorrect API key provided: [redacted]",
+		"no token provided: check the settings":        "no token provided: check the settings",
+	} {
+		got, _ := redactText(text)
+		equal(t, "redacted", got, want)
+	}
+}

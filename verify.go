@@ -139,7 +139,7 @@ func (v *verification) readExport(r io.Reader) error {
 	closing, _ := parseJSON(last)
 	full := closing.get("event").text == "audit.exported" && closing.get("full").text == "true" && closing.get("imported_by").kind == jsonNull
 	if ascending && v.lastSeq > v.tree.size && !full {
-		return fmt.Errorf("it holds %d of the first %d entries, as a filtered export or a user's does; only an admin's export with no filter can be verified", v.tree.size, v.lastSeq)
+		return fmt.Errorf("it holds %d of the first %d entries, as a filtered export or a user's does (if it was a full one, lines were removed); only an admin's export with no filter can be verified", v.tree.size, v.lastSeq)
 	}
 	if !full {
 		v.shortCause = "was cut off, or was exported with a filter"
