@@ -67,6 +67,7 @@ func (w *writer) checkFiles() error {
 }
 
 // stillWhole reads the whole file on a new connection, which has no page cached.
+// The head alone proves little: it is in the WAL, which a copy leaves in place.
 func (w *writer) stillWhole() bool {
 	db, err := openDatabase(w.files.path, "mode=ro")
 	if err != nil {
@@ -74,8 +75,11 @@ func (w *writer) stillWhole() bool {
 	}
 	defer db.Close()
 	var verdict string
+	var last int64
 	stored, err := readHead(db)
-	return err == nil && stored.checkpoint == w.head.checkpoint && db.QueryRow(`PRAGMA quick_check(1)`).Scan(&verdict) == nil && verdict == "ok"
+	return err == nil && stored.checkpoint == w.head.checkpoint &&
+		db.QueryRow(lastSeqQuery).Scan(&last) == nil && last >= w.head.seq &&
+		db.QueryRow(`PRAGMA integrity_check(1)`).Scan(&verdict) == nil && verdict == "ok"
 }
 
 // trimWAL stands in for SQLite's own checkpoints, so that they come after the
