@@ -4,23 +4,20 @@ package main
 // body, handler, error.
 
 import (
+	"bytes"
+	"container/list"
 	"encoding/json"
 	"errors"
 	"io"
 	"log"
 	"net"
 	"net/http"
-	"net/netip"
 	"runtime/debug"
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"time"
-)
-
-const (
-	serviceName        = "authsome-audit"
-	foreignHostMessage = "this daemon does not answer to that Host: use a loopback name, or start it with --allow-host"
 )
 
 type api struct {
@@ -174,7 +171,7 @@ func (a *api) admit(w http.ResponseWriter, r *request, rt route) (err error) {
 		return err
 	}
 	defer release()
-	if r.caller.bodyDigest != "" && r.caller.bodyDigest != bodyDigest(body) {
+	if r.caller.bodyDigest != "" && r.caller.bodyDigest != sha256Hex(body) {
 		r.caller = caller{} // whoever changed the body is not the signer
 		return badProof("claim body_sha256 is not the SHA-256 of this request's body")
 	}
@@ -186,22 +183,6 @@ func (a *api) admit(w http.ResponseWriter, r *request, rt route) (err error) {
 func (a *api) allowsHost(hostPort string) bool {
 	name := hostName(hostPort)
 	return isLoopbackName(name) || slices.Contains(a.allowHosts, name)
-}
-
-func hostName(hostPort string) string {
-	if host, _, err := net.SplitHostPort(hostPort); err == nil {
-		hostPort = host
-	}
-	return strings.ToLower(strings.TrimSuffix(strings.Trim(hostPort, "[]"), "."))
-}
-
-func isLoopbackName(name string) bool {
-	addr, err := netip.ParseAddr(name)
-	return name == "localhost" || err == nil && addr.IsLoopback()
-}
-
-type errorAnswer struct {
-	Detail string `json:"detail"`
 }
 
 func (a *api) refuse(w http.ResponseWriter, r *request, rt route, err error) {
@@ -263,17 +244,146 @@ func decodeBody[T any](r *request, keys string) (T, error) {
 	return body, nil
 }
 
-type healthAnswer struct {
-	Status  string `json:"status"`
-	Service string `json:"service"`
-	Version string `json:"version"`
-	Detail  string `json:"detail,omitempty"`
-}
-
 func (a *api) health(w http.ResponseWriter, _ *request) error {
 	if fault := a.store.fault.Load(); fault != nil {
 		w.Header().Set("Retry-After", "1")
 		return writeJSON(w, http.StatusServiceUnavailable, healthAnswer{"degraded", serviceName, version(), fault.message})
 	}
 	return writeJSON(w, http.StatusOK, healthAnswer{"ok", serviceName, version(), ""})
+}
+
+const (
+	smallBody  = 16 << 10 // read without asking, so large posts never starve single events
+	budgetUnit = 128 << 10
+	budgetSize = 2 * maxRequestBytes
+	budgetWait = time.Second
+)
+
+// A bodyBudget bounds the bytes of request bodies that are in memory at once.
+// A body costs a few times its size until its entries are committed.
+type bodyBudget struct {
+	turn chan struct{} // one request gathers units at a time, or two could each hold half
+	used chan struct{} // one element a unit
+}
+
+func newBodyBudget() *bodyBudget {
+	return &bodyBudget{make(chan struct{}, 1), make(chan struct{}, budgetSize/budgetUnit)}
+}
+
+// read returns the body, and a function to call once it is no longer needed.
+func (b *bodyBudget) read(r *http.Request, limit int64) (body []byte, release func(), err error) {
+	errTooLarge := func() error {
+		if limit == smallBody {
+			return tooLarge.errorf("the body is too large for this route")
+		}
+		return tooLarge.errorf("the body is over %d MiB: send the events in several parts", limit>>20)
+	}
+	size, units := r.ContentLength, 0
+	release = func() { b.give(units) }
+	if size == 0 {
+		return nil, release, nil
+	} else if size > limit {
+		return nil, nil, errTooLarge()
+	}
+	var buffer bytes.Buffer
+	if size < 0 { // sent in chunks: it counts as small until it proves large
+		if _, err = buffer.ReadFrom(io.LimitReader(r.Body, smallBody+1)); buffer.Len() > smallBody {
+			size = limit
+		}
+	}
+	if size > smallBody {
+		if units = int((size + budgetUnit - 1) / budgetUnit); !b.take(units) {
+			return nil, nil, unavailable.errorf("the daemon is busy with other large requests: send it again shortly")
+		}
+	}
+	if err == nil {
+		buffer.Grow(int(max(r.ContentLength, 0)) + bytes.MinRead)
+		_, err = buffer.ReadFrom(io.LimitReader(r.Body, limit+1-int64(buffer.Len())))
+	}
+	if err != nil {
+		err = invalid.errorf("the body broke off or came too slowly: send it again")
+	} else if int64(buffer.Len()) > limit {
+		err = errTooLarge()
+	}
+	if err != nil {
+		release()
+		return nil, nil, err
+	}
+	return buffer.Bytes(), release, nil
+}
+
+func (b *bodyBudget) take(units int) bool {
+	deadline := time.After(budgetWait)
+	select {
+	case b.turn <- struct{}{}:
+		defer func() { <-b.turn }()
+	case <-deadline:
+		return false
+	}
+	for taken := range units {
+		select {
+		case b.used <- struct{}{}:
+		case <-deadline:
+			b.give(taken)
+			return false
+		}
+	}
+	return true
+}
+
+func (b *bodyBudget) give(units int) {
+	for range units {
+		<-b.used
+	}
+}
+
+const maxConnections = 1024
+
+// A connectionLimit bounds the memory that open connections take. Past the
+// limit it closes the one that has waited longest for a request, so silent
+// connections cannot keep working clients out. That is the newcomer itself
+// only if every other is being served.
+type connectionLimit struct {
+	limit int
+
+	mu      sync.Mutex
+	open    map[net.Conn]*list.Element // its place in waiting, or nil while it is served
+	waiting list.List
+}
+
+func newConnectionLimit(limit int) *connectionLimit {
+	return &connectionLimit{limit: limit, open: map[net.Conn]*list.Element{}}
+}
+
+// track is an http.Server's ConnState.
+func (l *connectionLimit) track(conn net.Conn, state http.ConnState) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	place, known := l.open[conn]
+	if place != nil {
+		l.waiting.Remove(place)
+	}
+	switch {
+	case state == http.StateNew || state == http.StateIdle && known:
+		l.open[conn] = l.waiting.PushBack(conn)
+	case state == http.StateActive && known:
+		l.open[conn] = nil
+	default:
+		delete(l.open, conn)
+	}
+	if len(l.open) > l.limit {
+		oldest := l.waiting.Remove(l.waiting.Front()).(net.Conn)
+		delete(l.open, oldest)
+		go oldest.Close() // closing TLS writes, and so may block
+	}
+}
+
+// closeWaiting closes the connections that have no request under way. At a
+// stop, net/http would wait five seconds for those that never sent one.
+func (l *connectionLimit) closeWaiting() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for place := l.waiting.Front(); place != nil; place = place.Next() {
+		go place.Value.(net.Conn).Close()
+	}
 }

@@ -21,34 +21,7 @@ import (
 	"time"
 )
 
-const (
-	importedEvent = "audit.imported"
-	importIdle    = 20 * time.Second // with no part for this long, an import counts as interrupted
-
-	// What a request says of its import.
-	importMore        = "more"
-	importDone        = "done"
-	importInterrupted = "interrupted"
-)
-
 var errImportOver = conflict.errorf("this import is no longer open: it stood still for too long, or the daemon was restarted")
-
-type importCounts struct {
-	Imported   int64 `json:"imported"`
-	Duplicates int64 `json:"duplicates"`
-	Rejected   int64 `json:"rejected"`
-}
-
-type importRejection struct {
-	Line  int64  `json:"line"`
-	Cause string `json:"cause"`
-}
-
-type importAnswer struct {
-	ImportID     string            `json:"import_id"`
-	importCounts                   // of the import so far
-	Rejections   []importRejection `json:"rejections"` // of this request
-}
 
 func (a *api) postImport(w http.ResponseWriter, r *request) error {
 	query := r.URL.Query()

@@ -3,141 +3,22 @@ package main
 // Finding, starting and stopping a home's daemon.
 
 import (
+	"cmp"
 	"context"
-	"encoding/json"
+	"crypto/tls"
 	"errors"
 	"flag"
 	"fmt"
-	"io"
-	"io/fs"
+	"log"
+	"net"
 	"os"
-	"os/exec"
+	"os/signal"
 	"path/filepath"
-	"strings"
+	"runtime/debug"
+	"strconv"
+	"syscall"
 	"time"
 )
-
-const (
-	daemonPatience = time.Minute // for a start or a stop
-	daemonPoll     = 5 * time.Millisecond
-)
-
-type daemonRecord struct {
-	PID         int    `json:"pid"`
-	URL         string `json:"url"`                   // empty while it starts or stops
-	Certificate string `json:"certificate,omitempty"` // SHA-256 of its TLS certificate
-}
-
-// findDaemon believes the lock and not the file's text, which outlives kill -9.
-func findDaemon(h home) (d daemonRecord, alive bool, err error) {
-	f, err := os.Open(h.path(daemonLockFile))
-	if errors.Is(err, fs.ErrNotExist) {
-		return d, false, nil
-	} else if err != nil {
-		return d, false, err
-	}
-	defer f.Close()
-	json.NewDecoder(f).Decode(&d)
-	alive, pid, err := lockHolder(f, d.PID)
-	if err != nil || !alive {
-		return daemonRecord{}, false, err
-	}
-	if pid != d.PID && pid != 0 {
-		d = daemonRecord{} // still its predecessor's
-	}
-	d.PID = pid
-	return d, true, nil
-}
-
-// startDaemon returns the home's daemon once it is ready, and starts one with
-// these flags if there is none.
-func (c *cli) startDaemon(ctx context.Context, h home, flags []string) (daemonRecord, error) {
-	if err := h.create(); err != nil {
-		return daemonRecord{}, noDaemon.errorf("cannot start the daemon: %v", err)
-	}
-	ctx, cancel := context.WithTimeout(ctx, daemonPatience)
-	defer cancel()
-	var turn *os.File
-	var ended <-chan error
-	for {
-		var failure error
-		select {
-		case failure = <-ended:
-		default:
-		}
-		d, alive, err := findDaemon(h)
-		switch {
-		case err != nil || d.URL != "":
-			return d, err
-		case alive:
-		case failure != nil:
-			return d, failure
-		case turn == nil:
-			if turn, err = lockFile(h.path(startLockFile)); turn != nil {
-				defer turn.Close()
-				continue // another starter may have finished meanwhile
-			}
-		case ended == nil:
-			ended, err = c.spawnDaemon(h, flags)
-		}
-		if failure != nil {
-			ended = nil // it lost to another daemon, which may yet end too
-		}
-		if err != nil {
-			return d, noDaemon.errorf("cannot start the daemon: %v", err)
-		}
-		if !pause(ctx, daemonPoll) {
-			return d, noDaemon.errorf("the daemon did not get ready: see %s", h.path(daemonLogFile))
-		}
-	}
-}
-
-// spawnDaemon starts a daemon that has nothing of this process: no terminal,
-// pipe, folder or secret. If it ends, the channel says why.
-func (c *cli) spawnDaemon(h home, flags []string) (<-chan error, error) {
-	program, err := os.Executable()
-	if err != nil {
-		return nil, err
-	}
-	logPath := h.path(daemonLogFile)
-	if info, err := os.Stat(logPath); err == nil && info.Size() > 1<<20 {
-		os.Rename(logPath, logPath+".old")
-	}
-	output, err := os.OpenFile(logPath, os.O_RDWR|os.O_CREATE|os.O_APPEND, 0o600)
-	if err != nil {
-		return nil, err
-	}
-	logStart, _ := output.Seek(0, io.SeekEnd)
-	cmd := exec.Command(program, append([]string{"daemon", "serve"}, flags...)...)
-	cmd.Dir, cmd.Stdout, cmd.Stderr = filepath.VolumeName(program)+string(filepath.Separator), output, output
-	cmd.Env = []string{"AUTHSOME_HOME=" + string(h)}
-	for _, name := range []string{"AUTHSOME_HOST", "AUTHSOME_PORT"} {
-		if text := c.getenv(name); text != "" {
-			cmd.Env = append(cmd.Env, name+"="+text)
-		}
-	}
-	detach(cmd)
-	if err := cmd.Start(); err != nil {
-		output.Close()
-		return nil, err
-	}
-	ended := make(chan error, 1)
-	go func() {
-		defer output.Close()
-		cmd.Wait()
-		said, _ := io.ReadAll(io.NewSectionReader(output, logStart, 4<<10))
-		why := strings.TrimPrefix(strings.TrimSpace(string(said)), "authsome: ")
-		if why == "" {
-			why = "it ended without a word (" + cmd.ProcessState.String() + "); is the disk full?"
-		}
-		kind := noDaemon
-		if cmd.ProcessState.ExitCode() == wrongUsage.exit {
-			kind = wrongUsage
-		}
-		ended <- kind.errorf("cannot start the daemon: %s", why)
-	}()
-	return ended, nil
-}
 
 type daemonStatus struct {
 	Running bool    `json:"running"`
@@ -253,4 +134,180 @@ func (c *cli) daemonStatus(context.Context, []string) error {
 		return err
 	}
 	return exitCode(noDaemon.exit)
+}
+
+// The daemon's process: its lock, its listener, and a clean stop.
+
+const (
+	defaultHost = "127.0.0.1"
+	defaultPort = "7999"
+
+	heapLimit = 48 << 20 // soft: the collector works harder as the heap nears it
+	lockPoll  = 10 * time.Second
+	stopGrace = 35 * time.Second
+)
+
+type serveOptions struct {
+	host, port, tlsCert, tlsKey string
+	allowHosts                  []string
+}
+
+func declareServeFlags(flags *flag.FlagSet) *serveOptions {
+	var o serveOptions
+	flags.StringVar(&o.host, "host", "", "listen on this `ADDRESS` (default: $AUTHSOME_HOST, else "+defaultHost+")")
+	flags.StringVar(&o.port, "port", "", "listen on this `PORT`; 0 is any (default: $AUTHSOME_PORT, else "+defaultPort+")")
+	path := func(target *string) func(string) error {
+		return func(text string) (err error) {
+			*target, err = filepath.Abs(text)
+			return err
+		}
+	}
+	flags.Func("tls-cert", "the certificate's PEM `FILE`; needed beyond loopback", path(&o.tlsCert))
+	flags.Func("tls-key", "its key's PEM `FILE`", path(&o.tlsKey))
+	flags.Func("allow-host", "also answer to this `NAME`; may be repeated", func(name string) error {
+		o.allowHosts = append(o.allowHosts, name)
+		return nil
+	})
+	return &o
+}
+
+// flags spells the options again, for `daemon serve` in another process.
+func (o *serveOptions) flags() (flags []string) {
+	add := func(name, text string) {
+		if text != "" {
+			flags = append(flags, "--"+name+"="+text)
+		}
+	}
+	add("host", o.host)
+	add("port", o.port)
+	add("tls-cert", o.tlsCert)
+	add("tls-key", o.tlsKey)
+	for _, name := range o.allowHosts {
+		add("allow-host", name)
+	}
+	return flags
+}
+
+func (c *cli) serve(ctx context.Context, o *serveOptions) error {
+	ctx, stop := interruptible(ctx)
+	defer stop()
+	signal.Ignore(syscall.SIGPIPE) // whoever read the first line may be gone
+	debug.SetMemoryLimit(heapLimit)
+	debug.SetGCPercent(400) // little stays alive, so the default would collect all the time
+	h, err := c.home()
+	if err != nil {
+		return err
+	}
+	if err := h.create(); err != nil {
+		return err
+	}
+	lock, err := lockFile(h.path(daemonLockFile))
+	if err != nil {
+		return err
+	} else if lock == nil {
+		return errors.New("this home's daemon is already running: see `authsome daemon status`")
+	}
+	defer lock.Close()
+	// The record is rewritten in place and at one length, which a full disk allows.
+	announce := func(d daemonRecord) error {
+		d.PID = os.Getpid()
+		_, err := lock.WriteAt(fmt.Appendf(nil, "%-500s\n", jsonBody(d)), 0)
+		return err
+	}
+	if err := announce(daemonRecord{}); err != nil {
+		return err
+	}
+	listener, record, err := c.listen(o)
+	if err != nil {
+		return err
+	}
+	defer listener.Close()
+	logger := log.New(c.stderr, "", log.LstdFlags|log.LUTC)
+	s, err := openStore(h, time.Now, logger)
+	if err != nil {
+		return err
+	}
+	defer s.close()
+	a := newAPI(s, time.Now, logger, o.allowHosts)
+	defer a.close()
+
+	server := a.server()
+	ended := make(chan error, 1)
+	go func() { ended <- server.Serve(listener) }()
+	if err := announce(record); err != nil {
+		return errors.Join(err, server.Close())
+	}
+	fmt.Fprintln(c.stdout, "listening on", record.URL)
+	err = awaitEnd(ctx, ended, lock)
+	announce(daemonRecord{})
+	grace, cancel := context.WithTimeout(context.Background(), stopGrace)
+	defer cancel()
+	if server.Shutdown(grace) != nil {
+		server.Close()
+	}
+	return err
+}
+
+// awaitEnd also ends a daemon whose lock is gone, with its home perhaps:
+// `daemon stop` could not find it any more.
+func awaitEnd(ctx context.Context, serverEnded <-chan error, lock *os.File) error {
+	held, err := lock.Stat()
+	for err == nil {
+		select {
+		case err = <-serverEnded:
+		case <-ctx.Done():
+			return nil
+		case <-time.After(lockPoll):
+			if !stillAt(lock.Name(), held) {
+				err = fmt.Errorf("stopping, because %s was deleted or moved", lock.Name())
+			}
+		}
+	}
+	return err
+}
+
+func (c *cli) listen(o *serveOptions) (net.Listener, daemonRecord, error) {
+	var record daemonRecord
+	host := hostName(cmp.Or(o.host, c.getenv("AUTHSOME_HOST"), defaultHost))
+	port := cmp.Or(o.port, c.getenv("AUTHSOME_PORT"))
+	hint := func(flag, variable string) string {
+		if flag != "" || c.getenv(variable) == "" {
+			return ""
+		}
+		return " (" + variable + " is set, and may be meant for the Python authsome)"
+	}
+	if _, err := strconv.ParseUint(cmp.Or(port, defaultPort), 10, 16); err != nil {
+		return nil, record, wrongUsage.errorf("the port must be a number from 0 to 65535%s", hint(o.port, "AUTHSOME_PORT"))
+	}
+	if (o.tlsCert == "") != (o.tlsKey == "") {
+		return nil, record, wrongUsage.errorf("--tls-cert and --tls-key go together")
+	}
+	if o.tlsCert == "" && !isLoopbackName(host) {
+		return nil, record, wrongUsage.errorf("listening beyond loopback needs --tls-cert and --tls-key%s", hint(o.host, "AUTHSOME_HOST"))
+	}
+	var config *tls.Config
+	if o.tlsCert != "" {
+		certificate, err := tls.LoadX509KeyPair(o.tlsCert, o.tlsKey)
+		if err != nil {
+			return nil, record, fmt.Errorf("cannot use --tls-cert and --tls-key: %w", err)
+		}
+		config, record.Certificate = &tls.Config{Certificates: []tls.Certificate{certificate}}, sha256Hex(certificate.Certificate[0])
+	}
+	listener, err := net.Listen("tcp", net.JoinHostPort(host, cmp.Or(port, defaultPort)))
+	if err != nil && port == "" {
+		listener, err = net.Listen("tcp", net.JoinHostPort(host, "0"))
+	}
+	if err != nil {
+		return nil, record, fmt.Errorf("%w%s%s", err, hint(o.host, "AUTHSOME_HOST"), hint(o.port, "AUTHSOME_PORT"))
+	}
+	address := *listener.Addr().(*net.TCPAddr)
+	if address.IP.IsUnspecified() {
+		address.IP = net.ParseIP(defaultHost)
+	}
+	if config == nil {
+		record.URL = "http://" + address.String()
+		return listener, record, nil
+	}
+	record.URL = "https://" + address.String()
+	return tls.NewListener(listener, config), record, nil
 }

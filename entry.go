@@ -5,8 +5,11 @@ package main
 
 import (
 	"crypto/sha256"
+	"errors"
 	"slices"
+	"strconv"
 	"strings"
+	"time"
 	"unicode/utf8"
 )
 
@@ -109,18 +112,93 @@ func csvCell(text string) string {
 	return printable(text)
 }
 
-// printable shows control characters as their JSON escapes.
-func printable(text string) string {
-	if !strings.ContainsFunc(text, controlsDisplay) {
-		return text
+const timeLayout = "2006-01-02T15:04:05.000000Z"
+
+// appendTime writes t as entries hold it: in UTC, with six decimals.
+func appendTime(dst []byte, t time.Time) []byte {
+	// The time package has a fast path for RFC 3339, and none for timeLayout.
+	dst = t.UTC().AppendFormat(dst, time.RFC3339)
+	dst = dst[:len(dst)-1]
+	point := len(dst)
+	dst = strconv.AppendInt(dst, int64(1e6+t.Nanosecond()/1e3), 10)
+	dst[point] = '.'
+	return append(dst, 'Z')
+}
+
+func formatTime(t time.Time) string {
+	return string(appendTime(make([]byte, 0, len(timeLayout)), t))
+}
+
+var errBadTime = errors.New("not a time: use RFC 3339, such as 2026-06-15T08:00:00Z, or Unix seconds or milliseconds")
+
+// parseTime reads RFC 3339, also with a space for the T or with no zone (the
+// time is then in zone), or a Unix time. It keeps whole microseconds.
+func parseTime(text string, zone *time.Location) (time.Time, error) {
+	var t time.Time
+	var err error
+	if len(text) >= len(time.DateTime) && text[4] == '-' {
+		t, err = parseCalendarTime(text, zone)
+	} else {
+		t, err = parseUnixTime(text)
 	}
-	var out strings.Builder
-	for _, r := range text {
-		if controlsDisplay(r) {
-			out.WriteString(strings.Trim(string(appendString(nil, string(r))), `"`))
-		} else {
-			out.WriteRune(r)
+	if year := t.UTC().Year(); err != nil || year < 1 || year > 9999 {
+		return time.Time{}, errBadTime
+	}
+	return time.UnixMicro(t.UnixMicro()).UTC(), nil
+}
+
+// parseTimeOrDate also reads a date, as its first moment in zone.
+func parseTimeOrDate(text string, zone *time.Location) (time.Time, error) {
+	if len(text) == len(time.DateOnly) && text[4] == '-' {
+		text += "T00:00:00"
+	}
+	return parseTime(text, zone)
+}
+
+func parseCalendarTime(text string, zone *time.Location) (t time.Time, err error) {
+	if t, err = time.Parse(time.RFC3339, text); err == nil {
+		return t, nil
+	}
+	text = strings.ToUpper(text)
+	if len(text) < len(time.DateTime) {
+		return t, errBadTime
+	}
+	if text[10] == ' ' {
+		text = text[:10] + "T" + text[11:]
+	}
+	leap := text[16:19] == ":60" // RFC 3339 allows a leap second, and package time does not
+	if leap {
+		text = text[:17] + "59" + text[19:]
+	}
+	for _, offset := range []string{"Z07:00", "", "Z0700", "Z07"} {
+		if t, err = time.ParseInLocation("2006-01-02T15:04:05"+offset, text, zone); err == nil {
+			break
 		}
 	}
-	return out.String()
+	if leap {
+		t = t.Truncate(time.Second).Add(time.Second - time.Microsecond)
+	}
+	return t, err
+}
+
+// parseUnixTime takes numbers from 1e11 up as milliseconds: as seconds they
+// would lie past the year 5000, and as milliseconds they begin in 1973.
+func parseUnixTime(text string) (time.Time, error) {
+	if strings.ContainsAny(text, "eE") {
+		f, err := strconv.ParseFloat(text, 64)
+		if err != nil {
+			return time.Time{}, err
+		}
+		text = strconv.FormatFloat(f, 'f', -1, 64)
+	}
+	whole, fraction, _ := strings.Cut(text, ".")
+	n, err := strconv.ParseUint(whole, 10, 50)
+	if err != nil || strings.Trim(fraction, "0123456789") != "" {
+		return time.Time{}, errBadTime
+	}
+	millionths, _ := strconv.ParseInt((fraction + "000000")[:6], 10, 64)
+	if n >= 1e11 {
+		return time.UnixMicro(int64(n)*1e3 + millionths/1e3), nil
+	}
+	return time.UnixMicro(int64(n)*1e6 + millionths), nil
 }

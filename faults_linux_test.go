@@ -2,11 +2,17 @@ package main
 
 import (
 	"fmt"
+	"io"
+	"math/rand/v2"
+	"net/http"
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
+	"sync/atomic"
 	"syscall"
 	"testing"
+	"time"
 	"unsafe"
 )
 
@@ -59,4 +65,181 @@ func fillUp(t *testing.T, h *testHome, makeRoom func()) {
 	owner.expect(200, "GET", "/api/health", "")
 	equal(t, "the daemon", h.daemon().PID, pid)
 	equal(t, "stored", len(storedIDs(h, "e")), acknowledged+1)
+}
+
+// Faults, against the real binary.
+
+// storedIDs counts how often each id of the event is in the log, which must verify.
+func storedIDs(h *testHome, event string) map[string]int {
+	h.t.Helper()
+	h.ok("verify")
+	counts := map[string]int{}
+	for line := range strings.Lines(h.ok("export", "--event", event)) {
+		counts[jsonOf(h.t, line).get("event_id").text]++
+	}
+	return counts
+}
+
+func TestKillsUnderLoadLoseAndRepeatNothing(t *testing.T) {
+	h := newTestHome(t)
+	var current atomic.Pointer[testCaller]
+	current.Store(h.caller(ownerName))
+	var clients sync.WaitGroup
+	var finish atomic.Bool
+	acknowledged := make([][]string, 8)
+	for client := range acknowledged {
+		clients.Go(func() {
+			for n := 0; !finish.Load() && n < 5000; n++ {
+				var ids []string
+				var body string
+				for i := range 1 + client*3 {
+					ids = append(ids, fmt.Sprintf("%d-%d-%d", client, n, i))
+					body += fmt.Sprintf(`{"event":"load","event_id":%q}`, ids[i])
+				}
+				for tries := 0; current.Load().do("POST", "/audit/events", body).status != 200; tries++ {
+					if time.Sleep(10 * time.Millisecond); tries == 3000 {
+						t.Errorf("%s was never acknowledged", ids[0])
+						return
+					}
+				}
+				acknowledged[client] = append(acknowledged[client], ids...)
+			}
+		})
+	}
+	for round := range 12 {
+		time.Sleep(rand.N(120 * time.Millisecond))
+		if round%4 == 3 {
+			h.ok("daemon", "stop")
+		} else {
+			h.kill()
+		}
+		current.Store(h.caller(ownerName))
+	}
+	finish.Store(true)
+	clients.Wait()
+	h.kill()
+
+	stored, total := storedIDs(h, "load"), 0
+	for _, ids := range acknowledged {
+		for _, id := range ids {
+			if total++; stored[id] != 1 {
+				t.Fatalf("%s is stored %d times", id, stored[id])
+			}
+		}
+	}
+	equal(t, "events", len(stored), max(total, 1))
+}
+
+func TestAnotherProcessHoldsTheWriteLock(t *testing.T) {
+	h := newTestHome(t)
+	owner, db := h.caller(ownerName), openAsOutsider(t, h.home)
+	must(db.Exec(`BEGIN IMMEDIATE`))
+	const event = `{"event":"e","event_id":"1"}`
+	contains(t, owner.expect(503, "POST", "/audit/events", event), "locked")
+	equal(t, "entries read meanwhile", len(h.entries()), 2)
+	must(db.Exec(`ROLLBACK`))
+	eventually(t, "health recovers by itself", func() bool { return owner.do("GET", "/api/health", "").status == 200 })
+
+	must(db.Exec(`BEGIN IMMEDIATE`))
+	time.AfterFunc(100*time.Millisecond, func() { db.Exec(`ROLLBACK`) })
+	owner.post(event) // a short lock is waited out
+	equal(t, "stored", fmt.Sprint(storedIDs(h, "e")), "map[1:1]")
+}
+
+// The machine's clock is not a test's to set, so this daemon runs in the test.
+func TestTheClockStepsBack(t *testing.T) {
+	d := startTestDaemon(t)
+	d.post(`{"event":"e","event_id":"before"}`)
+	feed := waitingFeed(d.testCaller, "")
+	d.advance(-24 * time.Hour)
+	d.post(`{"event":"e","event_id":"before"}{"event":"e","event_id":"after"}`)
+	contains(t, (<-feed).body, `"seq":4,"event_id":"after"`)
+	equal(t, "by time", column(d.entries("event=e"), "event_id"), "before after")
+	equal(t, "counted", d.get("/api/audit/summary?event=e").get("count").text, "2")
+	d.stop()
+	equal(t, "stored, for the real binary", fmt.Sprint(storedIDs(testHomeAt(t, string(d.home)), "e")), "map[after:1 before:1]")
+}
+
+func TestMoreLoadThanItCanTake(t *testing.T) {
+	h := newTestHome(t)
+	owner := h.caller(ownerName)
+	token := owner.bearer()
+	body := strings.Repeat(`{"event":"big","x":"`+strings.Repeat("word ", 1670)+`"}`, maxRequestEvents)
+	digest := stringValue(sha256Hex([]byte(body)))
+	var clients sync.WaitGroup
+	var accepted, busy, unknown atomic.Int64
+	for i := range 300 {
+		clients.Go(func() {
+			claims := owner.signer.claims("POST", "/audit/events", nil, time.Now())
+			claims.items[len(claims.items)-1].value = digest // spares this process 100 hashes of the body
+			credentials := []string{"PoP " + signJWT(owner.signer.key, `{"alg":"EdDSA"}`, claims), token.authorization, "Bearer unknown"}
+			request := owner.using(credentials[i%3]).request("POST", "/audit/events", body)
+			request.Body = io.NopCloser(strings.NewReader(body))
+			switch r := exchange(request); {
+			case r.status == 200:
+				accepted.Add(1)
+			case r.status == 503 && r.header.Get("Retry-After") != "":
+				busy.Add(1)
+			case r.status == http.StatusUnauthorized:
+				unknown.Add(1)
+			default:
+				t.Errorf("status %d: %s", r.status, r.body)
+			}
+		})
+	}
+	owner.post(`{"event":"small"}`)
+	clients.Wait()
+	peak := memoryOf(h.daemon().PID, "VmHWM")
+	t.Logf("%d accepted, %d busy; the daemon's peak is %.0f MB", accepted.Load(), busy.Load(), peak)
+	equal(t, "refused as unknown", unknown.Load(), 100)
+	equal(t, "stored", owner.get("/api/audit/summary?event=big").get("count").text, fmt.Sprint(accepted.Load()*maxRequestEvents))
+	if accepted.Load() == 0 || peak > 300 { // 2,500 MB were sent
+		t.Error("it accepted nothing, or its memory is not bounded")
+	}
+	h.ok("verify")
+}
+
+func TestTheDatabaseGoesFromUnderTheDaemon(t *testing.T) {
+	for name, spoil := range map[string]func(h *testHome, older []byte) error{
+		"deleted":      func(h *testHome, _ []byte) error { return os.Remove(h.database()) },
+		"WAL deleted":  func(h *testHome, _ []byte) error { return os.Remove(h.database() + "-wal") },
+		"home deleted": func(h *testHome, _ []byte) error { return os.Rename(h.path(), h.path()+".gone") },
+		"renamed over": func(h *testHome, older []byte) error { return writeFile(h.database(), string(older), os.Rename) },
+		"copied over":  func(h *testHome, older []byte) error { return os.WriteFile(h.database(), older, 0o600) },
+	} {
+		h := loggedHome(t)
+		older := must(os.ReadFile(h.database()))
+		h.feed(strings.Repeat(`{"event":"newer"}`, 500), "emit", "-")
+		h.ok("daemon", "stop")
+		owner, pid := h.caller(ownerName), h.daemon().PID
+		owner.post(`{"event":"e"}`)
+		noError(t, spoil(h, older))
+		for range 2 {
+			contains(t, name+owner.expect(503, "POST", "/audit/events", `{"event":"e"}`), "deleted or replaced")
+		}
+		owner.expect(503, "GET", "/api/health", "")
+		noError(t, syscall.Kill(pid, syscall.SIGKILL))
+	}
+}
+
+func TestADeletedLockDoesNotLetTwoDaemonsWrite(t *testing.T) {
+	t.Parallel()
+	h := newTestHome(t)
+	first := h.caller(ownerName)
+	noError(t, os.Remove(h.path(daemonLockFile)))
+	h.ok("emit", "e")
+	first.expect(503, "POST", "/audit/events", `{"event":"e"}`)
+	eventually(t, "the first daemon stops by itself", func() bool { return first.do("GET", "/api/health", "").status == 0 })
+	h.ok("emit", "e")
+	equal(t, "stored", len(storedIDs(h, "e")), 2)
+}
+
+func TestHarmlessOutsidersDoNotStopTheDaemon(t *testing.T) {
+	h := newTestHome(t)
+	owner := h.caller(ownerName)
+	must(openAsOutsider(t, h.home).Exec(`PRAGMA wal_checkpoint(TRUNCATE)`))
+	owner.post(`{"event":"e"}`)
+	noError(t, os.Chtimes(h.database(), time.Now(), time.Now().Add(time.Hour)))
+	owner.post(`{"event":"e"}`)
+	equal(t, "stored", len(storedIDs(h, "e")), 2)
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"io"
+	"runtime"
 	"strings"
 	"testing"
 	"testing/iotest"
@@ -99,4 +100,60 @@ func FuzzImport(f *testing.F) {
 		})
 		equal(t, "the last line", last.text, sentinel)
 	})
+}
+
+func TestTornLineKeepsItsNeighbours(t *testing.T) {
+	whole := func(name string) string {
+		return `{"timestamp": "2026-04-28T09:15:40Z", "event": "` + name + `", "list": [{"a": "b\"}"}, [1]], "more": {"n": null}}`
+	}
+	for cut := 1; cut < len(whole("x")); cut++ {
+		torn := whole("a") + "\n" + whole("x")[:cut]
+		equal(t, torn, scanned(strings.NewReader(torn)), "1:a 2:TORN")
+		equal(t, torn+" and a line end", scanned(strings.NewReader(torn+"\n"+whole("b")+"\n"+whole("c"))), "1:a 2:TORN 3:b 4:c")
+		equal(t, torn+" and the next write", scanned(strings.NewReader(torn+whole("b")+"\n"+whole("c"))), "1:a 2:TORN 2:b 3:c")
+	}
+}
+
+type endlessByte byte
+
+func (b endlessByte) Read(p []byte) (int, error) {
+	for i := range p {
+		p[i] = byte(b)
+	}
+	return len(p), nil
+}
+
+func TestLongLineIsNotKept(t *testing.T) {
+	for pattern, want := range map[string]string{
+		"A\n…\nB":                              "1:a 2:LONG 3:b",
+		"A\n{\"event\":\"…\"}\nB":              "1:a 2:LONG 3:b",
+		`{"entries":[A,{"x":{"y":"…\"}"}},B]}`: "1:a 1:LONG 1:b",
+	} {
+		head, tail, _ := strings.Cut(scanEvents.Replace(pattern), "…")
+		var before, after runtime.MemStats
+		runtime.ReadMemStats(&before)
+		equal(t, pattern, scanned(io.MultiReader(strings.NewReader(head), io.LimitReader(endlessByte('x'), 32<<20), strings.NewReader(tail))), want)
+		if runtime.ReadMemStats(&after); after.TotalAlloc-before.TotalAlloc > 16<<20 {
+			t.Errorf("%s took %d bytes", pattern, after.TotalAlloc-before.TotalAlloc)
+		}
+	}
+}
+
+func TestToUTF8(t *testing.T) {
+	for text, want := range map[string]string{
+		"café":                         "café",
+		"caf\xe9 \x80 \x93x\x94":       "café € “x”",
+		"\x84Gru\xdf\x93":              "„Gruß“",
+		"informa\xe7\xe3o":             "informação",
+		"\x97\x97\x97\x97":             "————",
+		"Zo\xeb, été":                  "Zoë, été",
+		"\xe9 日本":                      "é 日本",
+		"\xcf\xf0\xe8\xe2\xe5\xf2":     "", // Windows-1251
+		"a \xc4\xe3\xba\xc3\xc2\xf0 b": "", // GBK
+	} {
+		got, recoded, err := toUTF8([]byte(text))
+		equal(t, text, got, want)
+		equal(t, want+" recoded", recoded, want != "" && want != text)
+		equal(t, want+" refused", err == errOtherCodePage, want == "")
+	}
 }

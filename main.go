@@ -18,22 +18,7 @@ package main
 
 import (
 	"os"
-	"runtime/debug"
 )
-
-// release is filled in by the release script.
-var release = ""
-
-// version returns the release, or else what the go command knows of the commit.
-func version() string {
-	if release != "" {
-		return release
-	}
-	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" && info.Main.Version != "(devel)" {
-		return info.Main.Version
-	}
-	return "devel"
-}
 
 func main() {
 	c := &cli{stdin: os.Stdin, stdout: os.Stdout, stderr: os.Stderr, getenv: os.Getenv}

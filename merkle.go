@@ -8,9 +8,20 @@ package main
 // where the left side of n leaves holds the largest power of two below n.
 
 import (
+	"bufio"
+	"bytes"
+	"cmp"
+	"crypto/ed25519"
 	"crypto/sha256"
+	"encoding/base64"
 	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
 	"math/bits"
+	"slices"
+	"strconv"
+	"strings"
 )
 
 type digest = [sha256.Size]byte
@@ -83,4 +94,255 @@ func decodeEdge(size int64, encoded []byte) (t tree, ok bool) {
 		}
 	}
 	return t, true
+}
+
+// Checkpoints and their keys, as C2SP's signed-note and tlog-checkpoint have them:
+//
+//	checkpoint    ORIGIN \n SIZE \n base64(ROOT) \n \n — ORIGIN base64(KEYID + SIGNATURE) \n
+//	verifier key  ORIGIN+hex(KEYID)+base64(01 + public key)
+//	signer key    PRIVATE+KEY+ORIGIN+hex(KEYID)+base64(01 + seed)
+//
+// Ed25519 signs the lines above the empty one. KEYID is the first 4 bytes of
+// SHA-256(ORIGIN + 0a 01 + public key).
+
+const (
+	signerKeyPrefix = "PRIVATE+KEY+"
+	noteAlgorithm   = "\x01" // Ed25519
+	signaturePrefix = "\u2014 "
+)
+
+var noteEncoding = base64.StdEncoding.Strict()
+
+type verifierKey struct {
+	origin string
+	public ed25519.PublicKey
+}
+
+type signerKey struct {
+	verifierKey
+	private ed25519.PrivateKey
+}
+
+func newSignerKey(origin string, seed []byte) signerKey {
+	private := ed25519.NewKeyFromSeed(seed)
+	return signerKey{verifierKey{origin, private.Public().(ed25519.PublicKey)}, private}
+}
+
+func (k verifierKey) id() []byte {
+	sum := sha256.Sum256([]byte(k.origin + "\n" + noteAlgorithm + string(k.public)))
+	return sum[:4]
+}
+
+func (k verifierKey) encode(material []byte) string {
+	return fmt.Sprintf("%s+%x+%s", k.origin, k.id(), noteEncoding.EncodeToString(append([]byte(noteAlgorithm), material...)))
+}
+
+func formatVerifierKey(k verifierKey) string { return k.encode(k.public) }
+
+func formatSignerKey(k signerKey) string { return signerKeyPrefix + k.encode(k.private.Seed()) }
+
+// splitKey leaves the id and the algorithm to its callers, which check both by
+// encoding the key again.
+func splitKey(text string) (origin string, material []byte, ok bool) {
+	parts := strings.SplitN(text, "+", 3)
+	raw, err := noteEncoding.DecodeString(parts[len(parts)-1])
+	if len(parts) != 3 || err != nil || len(raw) != 1+ed25519.SeedSize {
+		return "", nil, false
+	}
+	return parts[0], raw[1:], true
+}
+
+func parseVerifierKey(text string) (verifierKey, error) {
+	text = strings.TrimSpace(text)
+	if origin, public, ok := splitKey(text); ok && formatVerifierKey(verifierKey{origin, public}) == text {
+		return verifierKey{origin, public}, nil
+	}
+	return verifierKey{}, errors.New("not a verifier key, as `authsome checkpoint --key` prints it")
+}
+
+func parseSignerKey(text string) (signerKey, error) {
+	text = strings.TrimSpace(text)
+	if origin, seed, ok := splitKey(strings.TrimPrefix(text, signerKeyPrefix)); ok {
+		if key := newSignerKey(origin, seed); formatSignerKey(key) == text {
+			return key, nil
+		}
+	}
+	return signerKey{}, errors.New("not a signing key")
+}
+
+// A checkpoint says that the first size entries of a log hash to root.
+type checkpoint struct {
+	origin     string
+	size       int64
+	root       digest
+	signed     string   // the text that the signatures cover
+	signatures []string // their lines; witnesses may have added theirs
+}
+
+func (k signerKey) signCheckpoint(t *tree) string {
+	root := t.root()
+	text := fmt.Sprintf("%s\n%d\n%s\n", k.origin, t.size, noteEncoding.EncodeToString(root[:]))
+	signature := append(k.id(), ed25519.Sign(k.private, []byte(text))...)
+	return text + "\n" + signaturePrefix + k.origin + " " + noteEncoding.EncodeToString(signature) + "\n"
+}
+
+// parseCheckpoint reads the form only: signedBy says whether to believe it.
+func parseCheckpoint(note string) (checkpoint, error) {
+	errForm := errors.New("not a checkpoint, as `authsome checkpoint` prints it")
+	text, signatures, _ := strings.Cut(strings.ReplaceAll(note, "\r\n", "\n"), "\n\n")
+	lines := strings.Split(text, "\n")
+	if len(lines) < 3 || !strings.HasPrefix(signatures, signaturePrefix) {
+		return checkpoint{}, errForm
+	}
+	size, sizeErr := strconv.ParseUint(lines[1], 10, 62)
+	root, rootErr := noteEncoding.DecodeString(lines[2])
+	if sizeErr != nil || rootErr != nil || len(root) != sha256.Size {
+		return checkpoint{}, errForm
+	}
+	return checkpoint{lines[0], int64(size), digest(root), text + "\n", strings.Split(signatures, "\n")}, nil
+}
+
+func (c checkpoint) signedBy(k verifierKey) bool {
+	return c.origin == k.origin && slices.ContainsFunc(c.signatures, func(line string) bool {
+		encoded, named := strings.CutPrefix(line, signaturePrefix+k.origin+" ")
+		raw, err := noteEncoding.DecodeString(encoded)
+		signature, hasID := bytes.CutPrefix(raw, k.id())
+		return named && err == nil && hasID && ed25519.Verify(k.public, []byte(c.signed), signature)
+	})
+}
+
+// Checking a run of entries against signed checkpoints, in constant memory.
+
+const maxProblemsShown = 20
+
+// A claim is a checkpoint whose signature has passed, and what to call it.
+type claim struct {
+	checkpoint
+	name string
+}
+
+// A verification takes entries in seq order and collects what is wrong.
+type verification struct {
+	claims   []claim
+	progress func(entries int64)
+
+	tree       tree
+	lastSeq    int64
+	problems   []string
+	unshown    int
+	shortCause string // why entries may be missing from the end
+}
+
+func (v *verification) problem(format string, args ...any) {
+	if len(v.problems) < maxProblemsShown {
+		v.problems = append(v.problems, printable(fmt.Sprintf(format, args...)))
+	} else {
+		v.unshown++
+	}
+}
+
+func seqRange(first, last int64) string {
+	if first == last {
+		return fmt.Sprintf("seq %d", first)
+	}
+	return fmt.Sprintf("seq %d to %d", first, last)
+}
+
+// trust adds a checkpoint to hold the entries to, if key signed it.
+func (v *verification) trust(c checkpoint, name string, key verifierKey) bool {
+	switch {
+	case c.origin != key.origin:
+		v.problem("%s is of the log %s, but the key is of %s", name, c.origin, key.origin)
+	case !c.signedBy(key):
+		v.problem("%s does not carry this key's signature", name)
+	default:
+		v.claims = append(v.claims, claim{c, name})
+		return true
+	}
+	return false
+}
+
+func (v *verification) add(seq int64, leaf digest) {
+	if seq > v.lastSeq+1 {
+		v.problem("%s: missing", seqRange(v.lastSeq+1, seq-1))
+	} else if seq <= v.lastSeq {
+		v.problem("seq %d: inserted or out of order, after seq %d", seq, v.lastSeq)
+	}
+	v.lastSeq = max(v.lastSeq, seq)
+	v.tree.add(leaf)
+	for i := range v.claims {
+		if c := &v.claims[i]; c.size == v.tree.size && c.root != v.tree.root() {
+			v.problem("%s: not the history that %s stands for", seqRange(1, c.size), c.name)
+		}
+	}
+	if v.progress != nil && v.tree.size%4096 == 0 {
+		v.progress(v.tree.size)
+	}
+}
+
+// finish reports the claims that the entries fell short of, and gives the verdict.
+func (v *verification) finish() error {
+	for _, c := range v.claims {
+		if c.size > v.lastSeq {
+			v.problem("%s: missing from the end; %s stands for %d entries, so this %s",
+				seqRange(v.lastSeq+1, c.size), c.name, c.size, cmp.Or(v.shortCause, "was cut off, or is an older copy"))
+		}
+	}
+	if len(v.problems) == 0 {
+		return nil
+	}
+	if v.unshown > 0 {
+		v.problems = append(v.problems, fmt.Sprintf("and %d more", v.unshown))
+	}
+	return damaged.errorf("the log fails verification:\n  %s", strings.Join(v.problems, "\n  "))
+}
+
+// leadingSeq reads the seq that every stored entry starts with.
+func leadingSeq(entry string) (int64, bool) {
+	rest, ok := strings.CutPrefix(entry, `{"seq":`)
+	digits, _, _ := strings.Cut(rest, ",")
+	seq, err := strconv.ParseInt(digits, 10, 64)
+	return seq, ok && err == nil
+}
+
+// readExport adds the entries of a JSONL export. A filtered export has gaps
+// just as a tampered one does. They are told apart by the last line, where a
+// full export has the entry that records it as full.
+func (v *verification) readExport(r io.Reader) error {
+	lines := bufio.NewScanner(decodeText(r))
+	lines.Buffer(nil, 2*maxEntryBytes)
+	var last string
+	ascending := true
+	for number := 1; lines.Scan(); number++ {
+		if len(bytes.TrimSpace(lines.Bytes())) == 0 {
+			continue
+		}
+		last = strings.TrimRight(lines.Text(), "\r")
+		seq, ok := leadingSeq(last)
+		if !ok && v.tree.size == 0 {
+			return errors.New("it is neither an audit.db nor an export as `authsome export --format jsonl` writes it")
+		} else if !ok {
+			seq = v.lastSeq + 1
+			v.problem("line %d: not an entry, where seq %d should be", number, seq)
+		}
+		ascending = ascending && seq > v.lastSeq
+		v.add(seq, leafHash(last))
+	}
+	if err := lines.Err(); err == bufio.ErrTooLong {
+		return errors.New("it has a line that is longer than any entry, so it is not an export")
+	} else if err != nil {
+		return err
+	}
+	if v.tree.size == 0 {
+		return errors.New("it is empty")
+	}
+	closing, _ := parseJSON(last)
+	full := closing.get("event").text == "audit.exported" && closing.get("full").text == "true" && closing.get("imported_by").kind == jsonNull
+	if ascending && v.lastSeq > v.tree.size && !full {
+		return fmt.Errorf("it holds %d of the first %d entries, as a filtered export or a user's does (if it was a full one, lines were removed); only an admin's export with no filter can be verified", v.tree.size, v.lastSeq)
+	}
+	if !full {
+		v.shortCause = "was cut off, or was exported with a filter"
+	}
+	return nil
 }

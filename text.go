@@ -3,6 +3,7 @@ package main
 import (
 	"bufio"
 	"encoding/binary"
+	"fmt"
 	"io"
 	"strings"
 	"unicode"
@@ -71,4 +72,35 @@ func (u *utf16Reader) Read(p []byte) (int, error) {
 	n := copy(p, u.pending)
 	u.pending = append(u.pending[:0], u.pending[n:]...)
 	return n, nil
+}
+
+func printableLines(text string) string {
+	lines := strings.Split(text, "\n")
+	for i := range lines {
+		lines[i] = printable(lines[i])
+	}
+	return strings.Join(lines, "\n")
+}
+
+// printable shows control characters as their JSON escapes.
+func printable(text string) string {
+	if !strings.ContainsFunc(text, controlsDisplay) {
+		return text
+	}
+	var out strings.Builder
+	for _, r := range text {
+		if controlsDisplay(r) {
+			out.WriteString(strings.Trim(string(appendString(nil, string(r))), `"`))
+		} else {
+			out.WriteRune(r)
+		}
+	}
+	return out.String()
+}
+
+func counted[N int | int64](n N, one, many string) string {
+	if n == 1 {
+		return "1 " + one
+	}
+	return fmt.Sprintf("%d %s", n, many)
 }

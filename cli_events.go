@@ -7,6 +7,7 @@ import (
 	"io"
 	"math"
 	"net/http"
+	"net/url"
 	"slices"
 	"strings"
 )
@@ -27,12 +28,6 @@ func emitCommand() command {
 			`echo '{"event":"job.done","rows":120}' | authsome emit -`},
 		setup: func(c *cli, _ *flag.FlagSet) action { return c.emit },
 	}
-}
-
-type postAnswer struct {
-	Status   string   `json:"status"`
-	EventID  string   `json:"event_id,omitempty"`
-	EventIDs []string `json:"event_ids,omitzero"`
 }
 
 func (c *cli) emit(ctx context.Context, args []string) error {
@@ -120,9 +115,37 @@ func batchEvents(events []string) (batches [][]string, err error) {
 	return append(batches, events[first:]), nil
 }
 
-func counted[N int | int64](n N, one, many string) string {
-	if n == 1 {
-		return "1 " + one
+func exportCommand() command {
+	return command{
+		name:     "export",
+		summary:  "Write every matching entry to stdout, oldest first",
+		about:    filterAbout + "\n\nThe export is itself recorded. If it breaks off, the exit code is 1.",
+		examples: []string{"authsome export > audit.jsonl", "authsome export --format csv --since 30d > month.csv"},
+		setup: func(c *cli, flags *flag.FlagSet) action {
+			query := declareFilterFlags(flags)
+			format := flags.String("format", "jsonl", "the `FORMAT`: jsonl or csv")
+			return func(ctx context.Context, _ []string) error { return c.export(ctx, query, *format) }
+		},
 	}
-	return fmt.Sprintf("%d %s", n, many)
+}
+
+func (c *cli) export(ctx context.Context, query url.Values, format string) error {
+	if format != "jsonl" && format != "csv" {
+		return wrongUsage.errorf("--format must be jsonl or csv")
+	}
+	query.Set("format", format)
+	cl, err := c.connectFiltered(ctx, query)
+	if err != nil {
+		return err
+	}
+	response, err := cl.open(ctx, http.MethodGet, "/api/audit/export?"+query.Encode(), nil)
+	if err != nil {
+		return err
+	}
+	defer response.Body.Close()
+	if _, err := io.Copy(c.stdout, response.Body); err != nil {
+		c.json = false // the error must not become the export's last line
+		return fmt.Errorf("the export broke off, and what was written is incomplete: %w", err)
+	}
+	return nil
 }

@@ -4,15 +4,16 @@ package main
 
 import (
 	"cmp"
+	"crypto/sha256"
+	_ "embed"
+	"encoding/base64"
 	"maps"
 	"net/http"
 	"slices"
+	"strings"
+	"sync"
 	"time"
 )
-
-type principalList struct {
-	Principals []principal `json:"principals"`
-}
 
 func (a *api) listPrincipals(w http.ResponseWriter, _ *request) error {
 	all := maps.Values(a.store.state.Load().directory.principals)
@@ -31,10 +32,6 @@ func (a *api) addPrincipal(w http.ResponseWriter, r *request) error {
 	return writeJSON(w, http.StatusOK, p)
 }
 
-type roleRequest struct {
-	Role string `json:"role"`
-}
-
 func (a *api) setRole(w http.ResponseWriter, r *request) error {
 	body, err := decodeBody[roleRequest](r, "the string role")
 	if err != nil {
@@ -49,15 +46,6 @@ func (a *api) setRole(w http.ResponseWriter, r *request) error {
 	}
 	p.Role = body.Role
 	return writeJSON(w, http.StatusOK, p)
-}
-
-type identityAnswer struct {
-	identity
-	PrincipalName string `json:"principal_name"`
-}
-
-type identityList struct {
-	Identities []identityAnswer `json:"identities"`
 }
 
 // manages is asked before whether a thing exists, so that a user gets the same
@@ -77,12 +65,6 @@ func (a *api) listIdentities(w http.ResponseWriter, r *request) error {
 		}
 	}
 	return writeJSON(w, http.StatusOK, list)
-}
-
-type identityRequest struct {
-	Handle    string `json:"identity"`
-	DID       string `json:"did"`
-	Principal string `json:"principal,omitempty"` // a name or an id; the caller's by default
 }
 
 func (a *api) addIdentity(w http.ResponseWriter, r *request) error {
@@ -118,20 +100,6 @@ func (a *api) revokeIdentity(w http.ResponseWriter, r *request) error {
 	return writeJSON(w, http.StatusOK, identityAnswer{id, dir.principals[id.PrincipalID].Name})
 }
 
-const (
-	defaultTokenLife = 12 * time.Hour
-	maxTokenLife     = 366 * 24 * time.Hour
-)
-
-type tokenRequest struct {
-	TTLSeconds *float64 `json:"ttl_seconds"`
-}
-
-type tokenAnswer struct {
-	Token     string `json:"token"`
-	ExpiresAt string `json:"expires_at"`
-}
-
 func (a *api) createToken(w http.ResponseWriter, r *request) error {
 	body, err := decodeBody[tokenRequest](r, "the number ttl_seconds, if wanted")
 	if err != nil {
@@ -154,4 +122,105 @@ func (a *api) issueToken(w http.ResponseWriter, to caller, allowed access, life 
 		return err
 	}
 	return writeJSON(w, http.StatusOK, tokenAnswer{secret, formatTime(expires)})
+}
+
+// Signing in to the dashboard: the CLI asks for a code, and the page trades it
+// once for a token that can only read.
+
+const signInCodeLife = 2 * time.Minute
+
+type signInCodes struct {
+	mu   sync.Mutex
+	open map[digest]signInCode
+}
+
+type signInCode struct {
+	identity identity
+	expires  time.Time
+}
+
+func (c *signInCodes) put(secret string, code signInCode, now time.Time) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.open == nil {
+		c.open = map[digest]signInCode{}
+	}
+	maps.DeleteFunc(c.open, func(_ digest, code signInCode) bool { return now.After(code.expires) })
+	c.open[hashSecret(secret)] = code
+}
+
+func (c *signInCodes) take(secret string, now time.Time) (signInCode, bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	code, ok := c.open[hashSecret(secret)]
+	delete(c.open, hashSecret(secret))
+	return code, ok && !now.After(code.expires)
+}
+
+func (a *api) createSignInCode(w http.ResponseWriter, r *request) error {
+	secret := newSecret()
+	a.codes.put(secret, signInCode{r.caller.identity, a.now().Add(signInCodeLife)}, a.now())
+	return writeJSON(w, http.StatusOK, signInMessage{secret})
+}
+
+func (a *api) signIn(w http.ResponseWriter, r *request) error {
+	body, err := decodeBody[signInMessage](r, "the string code")
+	if err != nil {
+		return err
+	}
+	code, ok := a.codes.take(body.Code, a.now())
+	if !ok {
+		return unauthenticated.refusal("unknown_code", "this sign-in link was used or has expired: run `authsome dashboard` for a new one")
+	}
+	if r.caller, err = a.resolve(a.store.state.Load().directory, caller{identity: code.identity}); err != nil {
+		return err
+	}
+	return a.issueToken(w, r.caller, accessRead, defaultTokenLife)
+}
+
+func (a *api) signOut(w http.ResponseWriter, r *request) error {
+	if r.caller.access != accessRead {
+		return forbidden.refusal("not_a_session", "only a dashboard's token can sign out")
+	}
+	if err := a.store.endToken(r.caller.actor(), r.caller.token); err != nil {
+		return err
+	}
+	w.WriteHeader(http.StatusNoContent)
+	return nil
+}
+
+// The dashboard's page. It holds no data, and so needs no credentials.
+
+//go:embed dashboard.html
+var dashboardPage string
+
+// dashboardPolicy lets the page run its own style and script and ask its own
+// daemon, and nothing else. With no trusted type, no string can become markup.
+func dashboardPolicy(page string) string {
+	return "default-src 'none'; script-src " + inlineHash(page, "script") + "; style-src " + inlineHash(page, "style") +
+		"; connect-src 'self'; img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'" +
+		"; require-trusted-types-for 'script'; trusted-types 'none'"
+}
+
+// inlineHash returns the CSP source for the page's one element of that name.
+func inlineHash(page, element string) string {
+	_, text, _ := strings.Cut(page, "<"+element+">")
+	text, _, _ = strings.Cut(text, "</"+element+">")
+	// Git on Windows may check the page out with CRLF, which a browser hashes as LF.
+	sum := sha256.Sum256([]byte(strings.ReplaceAll(text, "\r\n", "\n")))
+	return "'sha256-" + base64.StdEncoding.EncodeToString(sum[:]) + "'"
+}
+
+func (a *api) dashboard(w http.ResponseWriter, _ *request) error {
+	w.Header().Set("Content-Security-Policy", dashboardPolicy(dashboardPage))
+	w.Header().Set("X-Frame-Options", "DENY")
+	w.Header().Set("Referrer-Policy", "no-referrer")
+	w.Header().Set("Cross-Origin-Opener-Policy", "same-origin")
+	writeBody(w, http.StatusOK, "text/html; charset=utf-8", []byte(dashboardPage))
+	return nil
+}
+
+func (a *api) redirectToDashboard(w http.ResponseWriter, r *request) error {
+	http.Redirect(w, r.Request, dashboardPath, http.StatusFound)
+	return nil
 }

@@ -16,6 +16,9 @@ import (
 	"net"
 	"net/http"
 	"net/url"
+	"os"
+	"os/exec"
+	"path/filepath"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -64,7 +67,7 @@ func (c *cli) connectAs(ctx context.Context, handle string) (*client, error) {
 	} else {
 		// The home names its daemon's very certificate, whoever issued it, for whatever name.
 		transport.TLSClientConfig = &tls.Config{InsecureSkipVerify: true, VerifyConnection: func(state tls.ConnectionState) error {
-			if bodyDigest(state.PeerCertificates[0].Raw) != *cl.pinned.Load() {
+			if sha256Hex(state.PeerCertificates[0].Raw) != *cl.pinned.Load() {
 				return errors.New("its certificate is not that of this home's daemon")
 			}
 			return nil
@@ -241,8 +244,155 @@ func ask[Answer any](ctx context.Context, c *cli, method, target string, body []
 	return call[Answer](ctx, cl, method, target, body)
 }
 
-// jsonBody encodes a request's struct, which cannot fail.
-func jsonBody[T any](request T) []byte {
-	text, _ := json.Marshal(request)
-	return text
+const (
+	daemonPatience = time.Minute // for a start or a stop
+	daemonPoll     = 5 * time.Millisecond
+)
+
+type daemonRecord struct {
+	PID         int    `json:"pid"`
+	URL         string `json:"url"`                   // empty while it starts or stops
+	Certificate string `json:"certificate,omitempty"` // SHA-256 of its TLS certificate
+}
+
+// findDaemon believes the lock and not the file's text, which outlives kill -9.
+func findDaemon(h home) (d daemonRecord, alive bool, err error) {
+	f, err := os.Open(h.path(daemonLockFile))
+	if errors.Is(err, fs.ErrNotExist) {
+		return d, false, nil
+	} else if err != nil {
+		return d, false, err
+	}
+	defer f.Close()
+	json.NewDecoder(f).Decode(&d)
+	alive, pid, err := lockHolder(f, d.PID)
+	if err != nil || !alive {
+		return daemonRecord{}, false, err
+	}
+	if pid != d.PID && pid != 0 {
+		d = daemonRecord{} // still its predecessor's
+	}
+	d.PID = pid
+	return d, true, nil
+}
+
+// startDaemon returns the home's daemon once it is ready, and starts one with
+// these flags if there is none.
+func (c *cli) startDaemon(ctx context.Context, h home, flags []string) (daemonRecord, error) {
+	if err := h.create(); err != nil {
+		return daemonRecord{}, noDaemon.errorf("cannot start the daemon: %v", err)
+	}
+	ctx, cancel := context.WithTimeout(ctx, daemonPatience)
+	defer cancel()
+	var turn *os.File
+	var ended <-chan error
+	for {
+		var failure error
+		select {
+		case failure = <-ended:
+		default:
+		}
+		d, alive, err := findDaemon(h)
+		switch {
+		case err != nil || d.URL != "":
+			return d, err
+		case alive:
+		case failure != nil:
+			return d, failure
+		case turn == nil:
+			if turn, err = lockFile(h.path(startLockFile)); turn != nil {
+				defer turn.Close()
+				continue // another starter may have finished meanwhile
+			}
+		case ended == nil:
+			ended, err = c.spawnDaemon(h, flags)
+		}
+		if failure != nil {
+			ended = nil // it lost to another daemon, which may yet end too
+		}
+		if err != nil {
+			return d, noDaemon.errorf("cannot start the daemon: %v", err)
+		}
+		if !pause(ctx, daemonPoll) {
+			return d, noDaemon.errorf("the daemon did not get ready: see %s", h.path(daemonLogFile))
+		}
+	}
+}
+
+// spawnDaemon starts a daemon that has nothing of this process: no terminal,
+// pipe, folder or secret. If it ends, the channel says why.
+func (c *cli) spawnDaemon(h home, flags []string) (<-chan error, error) {
+	program, err := os.Executable()
+	if err != nil {
+		return nil, err
+	}
+	logPath := h.path(daemonLogFile)
+	if info, err := os.Stat(logPath); err == nil && info.Size() > 1<<20 {
+		os.Rename(logPath, logPath+".old")
+	}
+	output, err := os.OpenFile(logPath, os.O_RDWR|os.O_CREATE|os.O_APPEND, 0o600)
+	if err != nil {
+		return nil, err
+	}
+	logStart, _ := output.Seek(0, io.SeekEnd)
+	cmd := exec.Command(program, append([]string{"daemon", "serve"}, flags...)...)
+	cmd.Dir, cmd.Stdout, cmd.Stderr = filepath.VolumeName(program)+string(filepath.Separator), output, output
+	cmd.Env = []string{"AUTHSOME_HOME=" + string(h)}
+	for _, name := range []string{"AUTHSOME_HOST", "AUTHSOME_PORT"} {
+		if text := c.getenv(name); text != "" {
+			cmd.Env = append(cmd.Env, name+"="+text)
+		}
+	}
+	detach(cmd)
+	if err := cmd.Start(); err != nil {
+		output.Close()
+		return nil, err
+	}
+	ended := make(chan error, 1)
+	go func() {
+		defer output.Close()
+		cmd.Wait()
+		said, _ := io.ReadAll(io.NewSectionReader(output, logStart, 4<<10))
+		why := strings.TrimPrefix(strings.TrimSpace(string(said)), "authsome: ")
+		if why == "" {
+			why = "it ended without a word (" + cmd.ProcessState.String() + "); is the disk full?"
+		}
+		kind := noDaemon
+		if cmd.ProcessState.ExitCode() == wrongUsage.exit {
+			kind = wrongUsage
+		}
+		ended <- kind.errorf("cannot start the daemon: %s", why)
+	}()
+	return ended, nil
+}
+
+// addIdentity makes the key unless the request names one. Adding the same
+// identity again, also at the same moment, succeeds and changes nothing.
+func (cl *client) addIdentity(ctx context.Context, request identityRequest) (identityAnswer, error) {
+	if err := checkHandle(request.Handle); err != nil {
+		return identityAnswer{}, err
+	}
+	var madeKey bool
+	if request.DID == "" {
+		key, created, err := cl.home.ensureKey(request.Handle)
+		if err != nil {
+			return identityAnswer{}, err
+		}
+		request.DID, madeKey = didOf(key), created
+	}
+	id, err := call[identityAnswer](ctx, cl, http.MethodPost, "/api/identities", jsonBody(request))
+	if madeKey && err != nil && kindOf(err).status/100 == 4 { // with no clear refusal, the key may be registered
+		os.Remove(cl.home.keyFile(request.Handle))
+	}
+	return id, err
+}
+
+// pause sleeps, and returns false if ctx ended first.
+func pause(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-time.After(d):
+		return true
+	case <-ctx.Done():
+		return false
+	}
 }

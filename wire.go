@@ -1,0 +1,222 @@
+package main
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net"
+	"net/http"
+	"net/netip"
+	"runtime/debug"
+	"strings"
+	"time"
+)
+
+// A failureKind says how an error shows outside: as the "error" word of
+// --json, as an HTTP status, and as an exit code.
+type failureKind struct {
+	word   string
+	status int
+	exit   int
+}
+
+var (
+	failed          = failureKind{"failed", http.StatusInternalServerError, 1}
+	unauthenticated = failureKind{"credentials_refused", http.StatusUnauthorized, 2}
+	forbidden       = failureKind{"forbidden", http.StatusForbidden, 1}
+	notFound        = failureKind{"not_found", http.StatusNotFound, 1}
+	wrongMethod     = failureKind{"wrong_method", http.StatusMethodNotAllowed, 1}
+	conflict        = failureKind{"conflict", http.StatusConflict, 1}
+	tooLarge        = failureKind{"too_large", http.StatusRequestEntityTooLarge, 1}
+	invalid         = failureKind{"invalid", http.StatusUnprocessableEntity, 1}
+	unavailable     = failureKind{"unavailable", http.StatusServiceUnavailable, 1}
+	wrongUsage      = failureKind{"usage", http.StatusInternalServerError, 2}
+	damaged         = failureKind{"verification_failed", http.StatusInternalServerError, 3}
+	noDaemon        = failureKind{"no_daemon", http.StatusInternalServerError, 9}
+)
+
+// A failure is an error written for the user. Only a failure's text ever
+// reaches an HTTP caller, so it must hold no secret and nothing internal.
+type failure struct {
+	kind    failureKind
+	message string
+	reason  string // for a refusal: the word that its auth.denied entry gets
+}
+
+func (f *failure) Error() string { return f.message }
+
+func (k failureKind) errorf(format string, args ...any) error {
+	return &failure{kind: k, message: fmt.Sprintf(format, args...)}
+}
+
+// refusal is a failure that is recorded as auth.denied.
+func (k failureKind) refusal(reason, message string) error {
+	return &failure{kind: k, message: message, reason: reason}
+}
+
+func kindOf(err error) failureKind {
+	if f, ok := errors.AsType[*failure](err); ok {
+		return f.kind
+	}
+	return failed
+}
+
+func kindOfStatus(status int) failureKind {
+	for _, k := range []failureKind{unauthenticated, forbidden, notFound, wrongMethod, conflict, tooLarge, invalid, unavailable} {
+		if k.status == status {
+			return k
+		}
+	}
+	return failed
+}
+
+// release is filled in by the release script.
+var release = ""
+
+// version returns the release, or else what the go command knows of the commit.
+func version() string {
+	if release != "" {
+		return release
+	}
+	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" && info.Main.Version != "(devel)" {
+		return info.Main.Version
+	}
+	return "devel"
+}
+
+const (
+	serviceName        = "authsome-audit"
+	foreignHostMessage = "this daemon does not answer to that Host: use a loopback name, or start it with --allow-host"
+)
+
+type errorAnswer struct {
+	Detail string `json:"detail"`
+}
+
+type healthAnswer struct {
+	Status  string `json:"status"`
+	Service string `json:"service"`
+	Version string `json:"version"`
+	Detail  string `json:"detail,omitempty"`
+}
+
+func hostName(hostPort string) string {
+	if host, _, err := net.SplitHostPort(hostPort); err == nil {
+		hostPort = host
+	}
+	return strings.ToLower(strings.TrimSuffix(strings.Trim(hostPort, "[]"), "."))
+}
+
+func isLoopbackName(name string) bool {
+	addr, err := netip.ParseAddr(name)
+	return name == "localhost" || err == nil && addr.IsLoopback()
+}
+
+type whoamiAnswer struct {
+	Identity      string `json:"identity"`
+	DID           string `json:"did"`
+	PrincipalID   string `json:"principal_id"`
+	PrincipalName string `json:"principal_name"`
+	PrincipalRole string `json:"principal_role"`
+}
+
+type principalList struct {
+	Principals []principal `json:"principals"`
+}
+
+type roleRequest struct {
+	Role string `json:"role"`
+}
+
+type identityAnswer struct {
+	identity
+	PrincipalName string `json:"principal_name"`
+}
+
+type identityList struct {
+	Identities []identityAnswer `json:"identities"`
+}
+
+type identityRequest struct {
+	Handle    string `json:"identity"`
+	DID       string `json:"did"`
+	Principal string `json:"principal,omitempty"` // a name or an id; the caller's by default
+}
+
+const (
+	defaultTokenLife = 12 * time.Hour
+	maxTokenLife     = 366 * 24 * time.Hour
+)
+
+type tokenRequest struct {
+	TTLSeconds *float64 `json:"ttl_seconds"`
+}
+
+type tokenAnswer struct {
+	Token     string `json:"token"`
+	ExpiresAt string `json:"expires_at"`
+}
+
+// signInMessage is the answer that gives a code, and the request that spends it.
+type signInMessage struct {
+	Code string `json:"code"`
+}
+
+const dashboardPath = "/audit"
+
+type verifierKeyAnswer struct {
+	Key string `json:"key"`
+}
+
+const (
+	defaultLimit = 50
+	maxLimit     = 500
+	maxWait      = 30 * time.Second
+)
+
+type postAnswer struct {
+	Status   string   `json:"status"`
+	EventID  string   `json:"event_id,omitempty"`
+	EventIDs []string `json:"event_ids,omitzero"`
+}
+
+// A logPage keeps entries as text, so that they are printed byte for byte.
+type logPage struct {
+	Entries    []json.RawMessage `json:"entries"`
+	NextCursor *string           `json:"next_cursor"`
+	Scope      string            `json:"scope"`
+	LastSeq    int64             `json:"last_seq"`
+}
+
+const (
+	importedEvent = "audit.imported"
+	importIdle    = 20 * time.Second // with no part for this long, an import counts as interrupted
+
+	// What a request says of its import.
+	importMore        = "more"
+	importDone        = "done"
+	importInterrupted = "interrupted"
+)
+
+type importCounts struct {
+	Imported   int64 `json:"imported"`
+	Duplicates int64 `json:"duplicates"`
+	Rejected   int64 `json:"rejected"`
+}
+
+type importRejection struct {
+	Line  int64  `json:"line"`
+	Cause string `json:"cause"`
+}
+
+type importAnswer struct {
+	ImportID     string            `json:"import_id"`
+	importCounts                   // of the import so far
+	Rejections   []importRejection `json:"rejections"` // of this request
+}
+
+// jsonBody encodes a request's struct, which cannot fail.
+func jsonBody[T any](request T) []byte {
+	text, _ := json.Marshal(request)
+	return text
+}
