@@ -48,9 +48,10 @@ func runCommand() command {
 			var tunnels []endpoint
 			flags.Func("tunnel", "pass this `HOST` through unread; may be repeated", func(text string) error {
 				host, ok := parseTunnelHost(text)
-				if tunnels = append(tunnels, host); !ok {
+				if !ok {
 					return errors.New("takes one HOST or HOST:PORT, such as api.example.com")
 				}
+				tunnels = append(tunnels, host)
 				return nil
 			})
 			quiet := flags.Bool("quiet", false, "print no summary")
@@ -247,7 +248,8 @@ func (t *runTotals) summary(runID, as string) string {
 	for _, host := range slices.Sorted(maps.Keys(t.problems)) {
 		fmt.Fprintf(&text, "\n  error  %s: %s", host, t.problems[host])
 	}
-	if text.WriteString("\n  see    authsome log --run " + runID); as != "" {
+	text.WriteString("\n  see    authsome log --run " + runID)
+	if as != "" {
 		text.WriteString(" --as " + as)
 	}
 	return text.String()

@@ -308,8 +308,6 @@ func TestRunInATerminal(t *testing.T) {
 	await("turn 2", 0)
 }
 
-// Real programs, each run with and without the sidecar.
-
 // needCapable returns the first of some programs that passes a probe.
 func needCapable(t testing.TB, what string, programs []string, probe ...string) string {
 	t.Helper()

@@ -1,7 +1,9 @@
 package main
 
-// The sidecar: an HTTP proxy on loopback that records what passes. This file
-// takes connections and forwards plain HTTP; proxy_connect.go has CONNECT.
+// The sidecar: an HTTP proxy on loopback that records what passes. It takes
+// the command's connections, and makes a link of each in one of two ways.
+// Plain HTTP is forwarded request by request. For CONNECT, the sidecar ends the
+// command's TLS and opens its own to the server, unless --tunnel names the host.
 
 import (
 	"context"
@@ -42,6 +44,16 @@ func parseEndpoint(text string, defaultPort int) (endpoint, bool) {
 	e.host = strings.ToLower(strings.Trim(e.host, "[]"))
 	odd := func(r rune) bool { return r <= ' ' || strings.ContainsRune("/\\?#@*,", r) }
 	return e, e.host != "" && len(e.host) <= 255 && !strings.ContainsFunc(e.host, odd)
+}
+
+// parseTunnelHost reads the value of --tunnel.
+func parseTunnelHost(text string) (endpoint, bool) {
+	if net.ParseIP(text) != nil {
+		return endpoint{host: strings.ToLower(text)}, true
+	}
+	e, ok := parseEndpoint(text, 0)
+	e.host = strings.TrimSuffix(e.host, ".")
+	return e, ok
 }
 
 // splitRequestTarget parts "http://user@host/path?query" into "host" and
@@ -95,6 +107,12 @@ func (s *sidecar) url() string {
 	return "http://" + sidecarUser + ":" + s.password + "@" + s.listener.Addr().String()
 }
 
+func (s *sidecar) tunnelled(to endpoint) bool {
+	return slices.ContainsFunc(s.tunnels, func(e endpoint) bool {
+		return e.host == strings.TrimSuffix(to.host, ".") && (e.port == 0 || e.port == to.port)
+	})
+}
+
 func (s *sidecar) accept() {
 	for {
 		conn, err := s.listener.AcceptTCP()
@@ -104,7 +122,7 @@ func (s *sidecar) accept() {
 			time.Sleep(10 * time.Millisecond) // out of descriptors, until a connection ends
 			continue
 		}
-		s.conns.Go(func() { s.serve(newWire(s.ctx, conn)) })
+		s.conns.Go(func() { s.serve(newPeekConn(s.ctx, conn)) })
 	}
 }
 
@@ -115,7 +133,7 @@ func (s *sidecar) stop(grace time.Duration) {
 	defer time.AfterFunc(grace, s.cancel).Stop()
 	// Connections are accepted in order: once this one is served, none of the command's is waiting.
 	if conn, err := net.DialTCP("tcp", nil, s.listener.Addr().(*net.TCPAddr)); err == nil {
-		last := newWire(s.ctx, conn)
+		last := newPeekConn(s.ctx, conn)
 		last.closeWrite(false)
 		last.peek()
 		last.Close()
@@ -124,18 +142,19 @@ func (s *sidecar) stop(grace time.Duration) {
 	s.conns.Wait()
 }
 
-func (s *sidecar) serve(client *wire) {
+func (s *sidecar) serve(client *peekConn) {
 	defer client.Close()
-	for head, _ := s.nextRequest(client); head != nil; head = s.forward(client, head) {
-		if head.method == http.MethodConnect {
-			s.connect(client, head)
-			return
-		}
+	head, _ := s.nextRequest(client)
+	for head != nil && head.method != http.MethodConnect {
+		head = s.forward(client, head)
+	}
+	if head != nil {
+		s.connect(client, head)
 	}
 }
 
 // nextRequest reads a request to the proxy, and checks its password.
-func (s *sidecar) nextRequest(client *wire) (*http1Head, error) {
+func (s *sidecar) nextRequest(client *peekConn) (*http1Head, error) {
 	head, err := client.readHead(fromClient)
 	if err != nil {
 		return nil, err
@@ -159,7 +178,7 @@ func basicCredentials(value string) string {
 }
 
 // declineRequest is the proxy's own answer, and the last on its connection.
-func declineRequest(client *wire, status int, reason string) {
+func declineRequest(client *peekConn, status int, reason string) {
 	var challenge string
 	if status == http.StatusProxyAuthRequired {
 		challenge = "Proxy-Authenticate: Basic realm=\"authsome run\"\r\n"
@@ -177,7 +196,8 @@ func declineRequest(client *wire, status int, reason string) {
 func requestOrigin(head *http1Head) (to endpoint, secure, ok bool) {
 	authority, _ := splitRequestTarget(head.target)
 	port := 80
-	if secure = authority != "" && strings.EqualFold(head.target[:6], "https:"); secure {
+	secure = authority != "" && strings.EqualFold(head.target[:6], "https:")
+	if secure {
 		port = 443
 	}
 	to, ok = parseEndpoint(authority, port)
@@ -186,7 +206,7 @@ func requestOrigin(head *http1Head) (to endpoint, secure, ok bool) {
 
 // forward relays requests in absolute form, starting with head, for as long as
 // they are for one server. It returns the first that is not, or nil at the end.
-func (s *sidecar) forward(client *wire, head *http1Head) *http1Head {
+func (s *sidecar) forward(client *peekConn, head *http1Head) *http1Head {
 	to, secure, ok := requestOrigin(head)
 	if !ok {
 		declineRequest(client, http.StatusBadRequest, "a proxy needs a whole http:// URL, or CONNECT")
@@ -211,7 +231,8 @@ func (s *sidecar) forward(client *wire, head *http1Head) *http1Head {
 	go l.pump(fromServer)
 	defer l.close()
 	for l.pass(fromClient, forwardedHead(head, via)) && l.passBody(watcher) {
-		if head, err = s.nextRequest(client); err != nil {
+		head, err = s.nextRequest(client)
+		if err != nil {
 			l.ended(fromClient, err)
 			break
 		}
@@ -232,7 +253,8 @@ func forwardedHead(head *http1Head, via *parentProxy) []byte {
 	start, rest, _ := strings.Cut(head.text, "\n")
 	target := head.target
 	if via == nil {
-		if _, target = splitRequestTarget(target); !strings.HasPrefix(target, "/") {
+		_, target = splitRequestTarget(target)
+		if !strings.HasPrefix(target, "/") {
 			target = "/" + target
 		}
 	}
@@ -249,67 +271,11 @@ func forwardedHead(head *http1Head, via *parentProxy) []byte {
 	return out
 }
 
-// passBody passes the client's bytes until another request begins, and
-// reports whether one does.
-func (l *link) passBody(watcher *http1Watcher) bool {
-	client := l.wires[fromClient]
-	for {
-		p, err := client.peek()
-		if err != nil {
-			l.ended(fromClient, err)
-			return false
-		}
-		l.mu.Lock()
-		between := watcher.streams[fromClient].state == inHead && !l.calls.unread[fromClient]
-		l.mu.Unlock()
-		if between {
-			return true
-		}
-		n := l.seeSome(fromClient, p)
-		if !l.pass(fromClient, p[:n]) {
-			return false
-		}
-		client.in.Discard(n)
-	}
-}
-
-// detach ends the link but keeps the client's wire, unless the server has
-// already ended that. Answers to pipelined requests still come.
-func (l *link) detach() bool {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.detached = len(l.endedSides) == 0
-	if len(l.calls.open) > 0 {
-		l.wires[fromServer].closeWrite(false)
-	} else {
-		l.wires[fromServer].Close()
-	}
-	return l.detached
-}
-
-// CONNECT: a tunnel that the sidecar reads, by ending the command's TLS and
-// opening its own to the server, unless told to leave it alone.
-
-// parseTunnelHost reads the value of --tunnel.
-func parseTunnelHost(text string) (endpoint, bool) {
-	if net.ParseIP(text) != nil {
-		return endpoint{host: strings.ToLower(text)}, true
-	}
-	e, ok := parseEndpoint(text, 0)
-	e.host = strings.TrimSuffix(e.host, ".")
-	return e, ok
-}
-
-func (s *sidecar) tunnelled(to endpoint) bool {
-	return slices.ContainsFunc(s.tunnels, func(e endpoint) bool {
-		return e.host == strings.TrimSuffix(to.host, ".") && (e.port == 0 || e.port == to.port)
-	})
-}
-
 // A tunnelAdvice is a failure that --tunnel would avoid.
 type tunnelAdvice struct{ error }
 
-func (s *sidecar) connect(client *wire, head *http1Head) {
+// connect answers CONNECT, and relays the connection to its end.
+func (s *sidecar) connect(client *peekConn, head *http1Head) {
 	to, ok := parseEndpoint(head.target, 443)
 	if !ok {
 		declineRequest(client, http.StatusBadRequest, "CONNECT needs HOST:PORT")
@@ -319,7 +285,7 @@ func (s *sidecar) connect(client *wire, head *http1Head) {
 	s.joinGroup(to)
 	defer func() { s.leaveGroup(l, hungUp) }()
 	server, err := s.dialer.dial(s.ctx, to, to.port != 80)
-	l.wires[fromServer] = server
+	l.conns[fromServer] = server
 	if err != nil && s.tunnelled(to) {
 		s.recorder.tunnel(to, l.started, [2]int64{}, err)
 		declineRequest(client, http.StatusBadGateway, err.Error())
@@ -346,7 +312,7 @@ func (s *sidecar) connect(client *wire, head *http1Head) {
 
 // opensTLS waits for either side to speak, since in SSH or SMTP the server is
 // first, and reports whether the client began a handshake.
-func opensTLS(client, server *wire) bool {
+func opensTLS(client, server *peekConn) bool {
 	if server != nil {
 		listened := make(chan struct{})
 		go func() {
@@ -363,14 +329,17 @@ func opensTLS(client, server *wire) bool {
 	}
 	const handshakeRecord, majorVersion = 0x16, 3
 	p, _ := client.peek()
-	return len(p) > 0 && p[0] == handshakeRecord && (len(p) == 1 || p[1] == majorVersion)
+	if len(p) == 0 || p[0] != handshakeRecord {
+		return false
+	}
+	return len(p) == 1 || p[1] == majorVersion
 }
 
 // intercept greets the server from within the client's handshake, so that the
 // client is given the protocol that the server chose among the client's own.
 // It reports whether the client hung up on seeing the certificate.
 func (s *sidecar) intercept(l *link, serverErr error) (hungUp bool) {
-	conn := tls.Server(l.wires[fromClient], &tls.Config{GetConfigForClient: func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
+	conn := tls.Server(l.conns[fromClient], &tls.Config{GetConfigForClient: func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
 		name := hello.ServerName
 		if name == "" {
 			name = l.calls.to.host
@@ -378,7 +347,7 @@ func (s *sidecar) intercept(l *link, serverErr error) (hungUp bool) {
 		config := &tls.Config{SessionTicketsDisabled: true, DynamicRecordSizingDisabled: true}
 		if serverErr == nil {
 			var protocol string
-			l.wires[fromServer], protocol, serverErr = s.dialer.secure(l.wires[fromServer], name, hello.SupportedProtos)
+			l.conns[fromServer], protocol, serverErr = s.dialer.secure(l.conns[fromServer], name, hello.SupportedProtos)
 			if protocol != "" {
 				config.NextProtos = []string{protocol}
 			}
@@ -391,8 +360,8 @@ func (s *sidecar) intercept(l *link, serverErr error) (hungUp bool) {
 		return config, err
 	}})
 	err := conn.Handshake()
-	client := l.wires[fromClient].secured(conn)
-	l.wires[fromClient] = client
+	client := l.conns[fromClient].secured(conn)
+	l.conns[fromClient] = client
 	if conn.ConnectionState().NegotiatedProtocol == "h2" {
 		l.watcher = newHTTP2Watcher(&l.calls)
 	}
@@ -432,51 +401,24 @@ func (s *sidecar) leaveGroup(l *link, hungUp bool) {
 	defer s.mu.Unlock()
 	to := l.calls.to
 	group := s.groups[to]
-	group = connectGroup{group.open - 1, group.used || l.bytes[fromClient] > 0, group.hungUp || hungUp}
-	if s.groups[to] = group; group.open > 0 {
+	group.open--
+	group.used = group.used || l.bytes[fromClient] > 0
+	group.hungUp = group.hungUp || hungUp
+	s.groups[to] = group
+	if group.open > 0 {
 		return
 	}
-	if delete(s.groups, to); group.hungUp && !group.used {
+	delete(s.groups, to)
+	refusedCertificate := group.hungUp && !group.used
+	if refusedCertificate {
 		l.failHandshake(tunnelAdvice{errors.New("the command hung up before any request, as if it refused this run's certificate")})
 	}
 }
 
 // isHangUp tells a connection that ended from a TLS alert, which is a net.OpError too.
 func isHangUp(err error) bool {
-	var op *net.OpError
-	return err == io.EOF || err == io.ErrUnexpectedEOF || errors.As(err, &op) && (op.Op == "read" || op.Op == "write")
-}
-
-// failedLinkWait is how long a client gets to say what it wanted of a server that cannot be reached.
-const failedLinkWait = 2 * time.Second
-
-// fail reads the request that cannot be delivered, for the record, and hangs
-// up. An invented 502 would pass for an answer: curl would exit with 0.
-func (l *link) fail(problem error) {
-	client := l.wires[fromClient]
-	client.SetReadDeadline(time.Now().Add(failedLinkWait))
-	for len(l.calls.open) == 0 && !l.calls.unread[fromClient] {
-		p, err := client.peek()
-		if err != nil {
-			break
-		}
-		l.see(fromClient, p)
-		client.in.Discard(len(p))
+	if op, ok := errors.AsType[*net.OpError](err); ok {
+		return op.Op == "read" || op.Op == "write"
 	}
-	if len(l.calls.open) == 0 {
-		l.failHandshake(problem)
-		return
-	}
-	for _, call := range l.calls.open {
-		call.started = l.started
-	}
-	l.calls.finishAll(problem)
-	client.closeWrite(false)
-}
-
-// failHandshake records a connection that failed before it showed a request.
-func (l *link) failHandshake(problem error) {
-	call := l.calls.recorder.begin(l.calls.to, http.MethodConnect, "", nil)
-	call.started = l.started
-	l.calls.recorder.finish(call, problem)
+	return err == io.EOF || err == io.ErrUnexpectedEOF
 }

@@ -25,12 +25,10 @@ type upstreamDialer struct {
 	httpProxy, httpsProxy *parentProxy // nil for none
 }
 
-func newUpstreamDialer(env environment, roots func() *x509.CertPool) (d *upstreamDialer, err error) {
-	d = &upstreamDialer{roots: roots}
-	if d.httpProxy, err = inheritedProxy(env, "http_proxy"); err == nil {
-		d.httpsProxy, err = inheritedProxy(env, "https_proxy")
-	}
-	return d, err
+func newUpstreamDialer(env environment, roots func() *x509.CertPool) (*upstreamDialer, error) {
+	httpProxy, httpErr := inheritedProxy(env, "http_proxy")
+	httpsProxy, httpsErr := inheritedProxy(env, "https_proxy")
+	return &upstreamDialer{roots, httpProxy, httpsProxy}, cmp.Or(httpErr, httpsErr)
 }
 
 type parentProxy struct {
@@ -73,7 +71,7 @@ func (p *parentProxy) authorization() string {
 }
 
 // dial returns a stream of bytes to a server. forHTTPS chooses the inherited proxy.
-func (d *upstreamDialer) dial(ctx context.Context, to endpoint, forHTTPS bool) (*wire, error) {
+func (d *upstreamDialer) dial(ctx context.Context, to endpoint, forHTTPS bool) (*peekConn, error) {
 	parent := d.httpProxy
 	if forHTTPS {
 		parent = d.httpsProxy
@@ -81,35 +79,44 @@ func (d *upstreamDialer) dial(ctx context.Context, to endpoint, forHTTPS bool) (
 	if parent == nil {
 		return d.open(ctx, to, false)
 	}
-	w, err := d.open(ctx, parent.endpoint, parent.scheme == "https")
-	if err == nil {
-		connect := parent.connectHTTP
-		if parent.isSOCKS() {
-			connect = parent.connectSOCKS
-		}
-		if err = connect(w, to); err == nil {
-			return w, nil
-		}
-		w.Close()
+	c, err := d.open(ctx, parent.endpoint, parent.scheme == "https")
+	if err != nil {
+		return nil, parentError(err)
 	}
-	return nil, fmt.Errorf("the inherited proxy: %w", err)
+	if parent.isSOCKS() {
+		err = parent.connectSOCKS(c, to)
+	} else {
+		err = parent.connectHTTP(c, to)
+	}
+	if err != nil {
+		c.Close()
+		return nil, parentError(err)
+	}
+	return c, nil
 }
 
-// dialOrigin returns the wire for requests in absolute form, and the HTTP proxy that it leads to, if any.
-func (d *upstreamDialer) dialOrigin(ctx context.Context, to endpoint, secure bool) (w *wire, via *parentProxy, err error) {
-	if via = d.httpProxy; !secure && via != nil && !via.isSOCKS() {
-		if w, err = d.open(ctx, via.endpoint, via.scheme == "https"); err != nil {
-			err = fmt.Errorf("the inherited proxy: %w", err)
-		}
-		return w, via, err
-	}
-	if w, err = d.dial(ctx, to, secure); err == nil && secure {
-		w, _, err = d.secure(w, to.host, nil)
-	}
-	return w, nil, err
+func parentError(err error) error {
+	return fmt.Errorf("the inherited proxy: %w", err)
 }
 
-func (d *upstreamDialer) open(ctx context.Context, to endpoint, secure bool) (*wire, error) {
+// dialOrigin returns the connection for requests in absolute form, and the HTTP proxy that it leads to, if any.
+func (d *upstreamDialer) dialOrigin(ctx context.Context, to endpoint, secure bool) (c *peekConn, via *parentProxy, err error) {
+	via = d.httpProxy
+	if !secure && via != nil && !via.isSOCKS() {
+		c, err = d.open(ctx, via.endpoint, via.scheme == "https")
+		if err != nil {
+			return nil, nil, parentError(err)
+		}
+		return c, via, nil
+	}
+	c, err = d.dial(ctx, to, secure)
+	if err == nil && secure {
+		c, _, err = d.secure(c, to.host, nil)
+	}
+	return c, nil, err
+}
+
+func (d *upstreamDialer) open(ctx context.Context, to endpoint, secure bool) (*peekConn, error) {
 	address := to.String()
 	if strings.HasSuffix(to.host, ".localhost") { // RFC 6761: clients resolve these themselves
 		address = endpoint{"localhost", to.port}.String()
@@ -121,33 +128,33 @@ func (d *upstreamDialer) open(ctx context.Context, to endpoint, secure bool) (*w
 		}
 		return nil, err
 	}
-	w := newWire(ctx, conn.(*net.TCPConn))
+	c := newPeekConn(ctx, conn.(*net.TCPConn))
 	if secure {
-		w, _, err = d.secure(w, to.host, nil)
+		c, _, err = d.secure(c, to.host, nil)
 	}
-	return w, err
+	return c, err
 }
 
-// secure verifies the server on w, and returns the protocol that it chose. On failure it closes w.
-func (d *upstreamDialer) secure(w *wire, name string, protocols []string) (*wire, string, error) {
-	conn := tls.Client(w, &tls.Config{
+// secure verifies the server on c, and returns the protocol that it chose. On failure it closes c.
+func (d *upstreamDialer) secure(c *peekConn, name string, protocols []string) (*peekConn, string, error) {
+	conn := tls.Client(c, &tls.Config{
 		ServerName: name, NextProtos: protocols, RootCAs: d.roots(),
 		Renegotiation: tls.RenegotiateFreelyAsClient, DynamicRecordSizingDisabled: true,
 	})
 	err := conn.Handshake()
 	if err == nil {
-		return w.secured(conn), conn.ConnectionState().NegotiatedProtocol, nil
+		return c.secured(conn), conn.ConnectionState().NegotiatedProtocol, nil
 	}
-	w.Close()
+	c.Close()
 	if errors.Is(err, net.ErrClosed) {
 		return nil, "", errRunEnded
 	}
 	return nil, "", tunnelAdvice{fmt.Errorf("no TLS with the server: %w", err)}
 }
 
-func (p *parentProxy) connectHTTP(w *wire, to endpoint) error {
-	fmt.Fprintf(w, "CONNECT %s HTTP/1.1\r\nHost: %[1]s\r\n%s\r\n", to, p.authorization())
-	head, err := w.readHead(fromServer)
+func (p *parentProxy) connectHTTP(c *peekConn, to endpoint) error {
+	fmt.Fprintf(c, "CONNECT %s HTTP/1.1\r\nHost: %[1]s\r\n%s\r\n", to, p.authorization())
+	head, err := c.readHead(fromServer)
 	if err == nil && head.status/100 != 2 {
 		err = fmt.Errorf("it answered CONNECT with %d", head.status)
 	}
@@ -155,17 +162,17 @@ func (p *parentProxy) connectHTTP(w *wire, to endpoint) error {
 }
 
 // connectSOCKS speaks RFC 1928, with the passwords of RFC 1929. The proxy resolves names.
-func (p *parentProxy) connectSOCKS(w *wire, to endpoint) error {
+func (p *parentProxy) connectSOCKS(c *peekConn, to endpoint) error {
 	const version, noPassword, withPassword, connect, ipv4, named, ipv6 = 5, 0, 2, 1, 1, 3, 4
 	counted := func(dst []byte, text string) []byte { return append(append(dst, byte(len(text))), text...) }
 	var err error
 	ask := func(request []byte, replyBytes int) []byte {
 		reply := make([]byte, replyBytes)
 		if err == nil {
-			_, err = w.Write(request)
+			_, err = c.Write(request)
 		}
 		if err == nil {
-			_, err = io.ReadFull(w, reply)
+			_, err = io.ReadFull(c, reply)
 		}
 		return reply
 	}
@@ -188,6 +195,6 @@ func (p *parentProxy) connectSOCKS(w *wire, to endpoint) error {
 		return cmp.Or(err, fmt.Errorf("it answered with SOCKS error %d", reply[1]))
 	}
 	restOfAddress := map[byte]int{ipv4: net.IPv4len - 1, ipv6: net.IPv6len - 1, named: int(reply[4])}[reply[3]]
-	_, err = w.in.Discard(restOfAddress + 2)
+	_, err = c.in.Discard(restOfAddress + 2)
 	return err
 }

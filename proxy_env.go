@@ -1,7 +1,7 @@
 package main
 
-// The command's environment: the variables that lead it to the sidecar, and
-// the roots that it and the sidecar trust.
+// What leads the command to the sidecar and makes it trust that: the variables
+// of its environment, the roots that it inherits, and the run's own authority.
 
 import (
 	"crypto/ecdsa"
@@ -121,11 +121,10 @@ func trustedPool(roots []byte) *x509.CertPool {
 	return pool
 }
 
-// The certificate authority of one run. Its key is never encoded, so it cannot
-// leave the process.
-
 const maxCachedCertificates = 1000
 
+// A runAuthority is the certificate authority of one run. Its key is never
+// encoded, so it cannot leave the process.
 type runAuthority struct {
 	root      *x509.Certificate
 	key       *ecdsa.PrivateKey

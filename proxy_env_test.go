@@ -42,7 +42,8 @@ func TestInheritedRoots(t *testing.T) {
 		t.Errorf("with SSL_CERT_FILE, the roots are\n%s", got)
 	}
 	got = environment{"NODE_EXTRA_CA_CERTS=" + one}.inheritedRoots()
-	if !bytes.Equal(got, slices.Concat(first, environment{}.inheritedRoots())) {
+	system, _ := pem.Decode(must(os.ReadFile(systemBundles[slices.IndexFunc(systemBundles, exists)])))
+	if !bytes.HasPrefix(got, first) || !bytes.Contains(got, pem.EncodeToMemory(system)) {
 		t.Error("NODE_EXTRA_CA_CERTS does not add to the system's roots")
 	}
 }

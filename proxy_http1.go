@@ -88,12 +88,14 @@ func parseHTTP1Head(text string, from linkSide) (*http1Head, error) {
 		head.method, head.target = first, strings.TrimSpace(others[:end])
 	} else {
 		code, _, _ := strings.Cut(strings.TrimSpace(others), " ")
-		if head.status = parseStatusCode(code); head.status == 0 || !strings.HasPrefix(first, "HTTP/1.") {
+		head.status = parseStatusCode(code)
+		if head.status == 0 || !strings.HasPrefix(first, "HTTP/1.") {
 			return nil, errNotHTTP
 		}
 	}
 	for line := range strings.Lines(rest) {
-		if line = strings.TrimSpace(line); line != "" {
+		line = strings.TrimSpace(line)
+		if line != "" {
 			name, value, _ := strings.Cut(line, ":")
 			head.fields = append(head.fields, headerField{name, strings.TrimSpace(value)})
 		}
@@ -149,13 +151,15 @@ func (w *http1Watcher) watch(from linkSide, p []byte) (int, error) {
 	case inBody, inChunk:
 		n := min(s.left, uint64(len(p)))
 		w.calls.body(s.id, from, p[:n])
-		if s.left -= n; s.left == 0 && s.state == inChunk {
+		s.left -= n
+		if s.left == 0 && s.state == inChunk {
 			s.state = inChunkSize
 		} else if s.left == 0 {
 			w.end(from)
 		}
 		return int(n), nil
 	}
+	// What is left is a line: a chunk's size, or a trailer.
 	part, _, complete := bytes.Cut(p, []byte("\n"))
 	s.line = append(s.line, part[:min(len(part), 64-len(s.line))]...)
 	if !complete {
@@ -169,7 +173,8 @@ func (w *http1Watcher) watch(from linkSide, p []byte) (int, error) {
 	} else if s.state == inChunkSize && len(line) > 0 { // an empty one closes the chunk before
 		size, _, _ := bytes.Cut(line, []byte(";"))
 		s.state = inChunk
-		if s.left, err = strconv.ParseUint(string(bytes.TrimSpace(size)), 16, 64); err == nil && s.left == 0 {
+		s.left, err = strconv.ParseUint(string(bytes.TrimSpace(size)), 16, 64)
+		if err == nil && s.left == 0 {
 			s.state = inTrailers
 		}
 	}
@@ -207,7 +212,8 @@ func (w *http1Watcher) begin(from linkSide, head *http1Head) (err error) {
 		s.state = inChunkSize
 	case length != "":
 		s.state = inBody
-		if s.left, err = strconv.ParseUint(length, 10, 64); err == nil && s.left == 0 {
+		s.left, err = strconv.ParseUint(length, 10, 64)
+		if err == nil && s.left == 0 {
 			w.end(from)
 		}
 	case from == fromServer:

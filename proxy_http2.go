@@ -2,6 +2,8 @@ package main
 
 // Follows HTTP/2 (RFC 9113) as it passes, in pieces of any size. Settings and
 // flow control are between the client and the server, and are skipped.
+// Headers are compressed with HPACK (RFC 7541), which is decoded here too: the
+// standard library has a decoder, but does not export it.
 
 import (
 	"encoding/binary"
@@ -72,24 +74,28 @@ func (w *http2Watcher) watch(from linkSide, p []byte) (n int, err error) {
 	s := &w.streams[from]
 	switch {
 	case from == fromClient && w.preface != "":
-		if n = min(len(p), len(w.preface)); string(p[:n]) != w.preface[:n] {
+		n = min(len(p), len(w.preface))
+		if string(p[:n]) != w.preface[:n] {
 			return n, errNotHTTP
 		}
 		w.preface = w.preface[n:]
 		return n, nil
 	case len(s.header) < http2HeaderBytes:
 		n = min(len(p), http2HeaderBytes-len(s.header))
-		if s.header = append(s.header, p[:n]...); len(s.header) < http2HeaderBytes {
+		s.header = append(s.header, p[:n]...)
+		if len(s.header) < http2HeaderBytes {
 			return n, nil
 		}
 		s.size, s.seen, s.padding = int(binary.BigEndian.Uint32(s.header)>>8), 0, 0
 		s.kind, s.flags, s.id = s.header[3], s.header[4], binary.BigEndian.Uint32(s.header[5:])&^(1<<31)
 	default:
 		n = min(len(p), s.size-s.seen)
-		if content := s.content(p[:n]); s.kind == frameData {
+		content := s.content(p[:n])
+		if s.kind == frameData {
 			w.calls.body(s.id, from, content)
 		} else if s.holdsHeaders() {
-			if s.block = append(s.block, content...); len(s.block) > maxHeadBytes {
+			s.block = append(s.block, content...)
+			if len(s.block) > maxHeadBytes {
 				return n, errNotHTTP
 			}
 		}
@@ -110,7 +116,8 @@ func (s *http2Stream) holdsHeaders() bool {
 func (s *http2Stream) content(p []byte) []byte {
 	lead := 0
 	if s.flags&framePadded != 0 && s.kind != frameContinuation {
-		if lead++; s.seen == 0 {
+		lead++
+		if s.seen == 0 {
 			s.padding = int(p[0])
 		}
 	}
@@ -120,7 +127,8 @@ func (s *http2Stream) content(p []byte) []byte {
 		lead += 4
 	}
 	start, end := max(lead-s.seen, 0), min(s.size-s.padding-s.seen, len(p))
-	if s.seen += len(p); start >= end {
+	s.seen += len(p)
+	if start >= end {
 		return nil
 	}
 	return p[start:end]
@@ -136,7 +144,8 @@ func (w *http2Watcher) endFrame(from linkSide) error {
 		w.calls.finish(s.id, errStreamReset[from])
 	} else if s.holdsHeaders() && s.flags&frameEndsHeaders != 0 {
 		fields, err := s.hpack.decode(s.block)
-		if s.block = s.block[:0]; err != nil || s.blockKind == framePushPromise {
+		s.block = s.block[:0]
+		if err != nil || s.blockKind == framePushPromise {
 			return err
 		}
 		ends = s.blockFlags&frameEndsStream != 0
@@ -155,9 +164,6 @@ func (w *http2Watcher) endFrame(from linkSide) error {
 
 func (w *http2Watcher) eof(linkSide) {}
 
-// A decoder for HPACK (RFC 7541), the compression of HTTP/2's headers. The
-// standard library has one, but does not export it.
-
 var errHPACK = errors.New("not a valid HPACK block")
 
 // maxHPACKTable bounds the dynamic table. Peers ask for 4 or 64 KiB.
@@ -172,6 +178,12 @@ type hpackDecoder struct {
 
 func newHPACKDecoder() hpackDecoder { return hpackDecoder{limit: 4096} }
 
+// decode reads a block of fields. A field's first bits say how it is written:
+//
+//	1...  as an index into the tables
+//	01..  as a literal, which joins the dynamic table
+//	001.  no field, but a new limit for that table
+//	000.  as a literal that is not kept
 func (d *hpackDecoder) decode(block []byte) (headerFields, error) {
 	fields := make(headerFields, 0, 16)
 	size := 0
@@ -187,7 +199,8 @@ func (d *hpackDecoder) decode(block []byte) (headerFields, error) {
 			d.size += hpackSize(field)
 			d.evict()
 		case first&0x20 != 0:
-			if d.limit = d.integer(5); d.limit < 0 || d.limit > maxHPACKTable {
+			d.limit = d.integer(5)
+			if d.limit < 0 || d.limit > maxHPACKTable {
 				return nil, errHPACK
 			}
 			d.evict()
@@ -195,7 +208,8 @@ func (d *hpackDecoder) decode(block []byte) (headerFields, error) {
 		default:
 			field, ok = d.literal(4)
 		}
-		if size += hpackSize(field); !ok || size > maxHeadBytes {
+		size += hpackSize(field)
+		if !ok || size > maxHeadBytes {
 			return nil, errHPACK
 		}
 		fields = append(fields, field)
@@ -247,7 +261,8 @@ func (d *hpackDecoder) integer(prefixBits int) int {
 	for shift := 0; shift < 28 && len(d.rest) > 0; shift += 7 {
 		next := d.rest[0]
 		d.rest = d.rest[1:]
-		if n += int(next&0x7f) << shift; next&0x80 == 0 {
+		n += int(next&0x7f) << shift
+		if next&0x80 == 0 {
 			return n
 		}
 	}
@@ -280,7 +295,8 @@ func decodeHuffman(coded []byte) (string, bool) {
 	for _, b := range coded {
 		for bit := 7; bit >= 0; bit-- {
 			rank = rank<<1 | int(b>>bit&1)
-			if length++; length == len(huffmanSymbols) {
+			length++
+			if length == len(huffmanSymbols) {
 				return "", false
 			}
 			if symbols := huffmanSymbols[length]; rank < len(symbols) {

@@ -24,7 +24,8 @@ func newEnvSecrets(env environment) *envSecrets {
 	s := &envSecrets{}
 	for _, entry := range env {
 		name, value, _ := strings.Cut(entry, "=")
-		if value = strings.TrimSpace(value); len(value) >= minSecretBytes && isSecretName(name) {
+		value = strings.TrimSpace(value)
+		if len(value) >= minSecretBytes && isSecretName(name) {
 			s.named = append(s.named, envSecret{name, value})
 			s.hide(value)
 		}
@@ -115,7 +116,8 @@ func (s *envSecrets) maskPrefix(text string, end int) string {
 		for _, secret := range s.hidden {
 			for at := 0; ; at++ {
 				i := strings.Index(haystack[at:], secret)
-				if at += i; i < 0 || offset(at) >= end {
+				at += i
+				if i < 0 || offset(at) >= end {
 					break
 				}
 				spans = append(spans, secretSpan{offset(at), min(offset(at+len(secret)), end)})
@@ -127,7 +129,8 @@ func (s *envSecrets) maskPrefix(text string, end int) string {
 		offsets := make([]int, 0, len(text)+1)
 		find(foldSecret(percentDecode(text, &offsets)), func(i int) int { return offsets[i] })
 	}
-	if text = text[:end]; len(spans) > 0 {
+	text = text[:end]
+	if len(spans) > 0 {
 		text, _ = replaceSpans(text, spans)
 	}
 	return text

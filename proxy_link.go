@@ -13,6 +13,7 @@ import (
 	"io"
 	"maps"
 	"net"
+	"net/http"
 	"slices"
 	"sync"
 	"time"
@@ -33,51 +34,52 @@ var (
 	}
 )
 
-// A wire is a TCP connection, or TLS over another wire, that can look ahead.
-type wire struct {
+// A peekConn is a TCP connection, or TLS over another connection, that can look ahead.
+type peekConn struct {
 	net.Conn
 	in     *bufio.Reader
 	tcp    *net.TCPConn
-	under  *wire
+	under  *peekConn
 	sawEOF bool
 	unbind func() bool
 }
 
-// newWire returns a wire that closes when ctx ends.
-func newWire(ctx context.Context, conn *net.TCPConn) *wire {
+// newPeekConn returns a connection that closes when ctx ends.
+func newPeekConn(ctx context.Context, conn *net.TCPConn) *peekConn {
 	unbind := context.AfterFunc(ctx, func() { conn.Close() })
-	return &wire{Conn: conn, in: bufio.NewReaderSize(conn, 32<<10), tcp: conn, unbind: unbind}
+	return &peekConn{Conn: conn, in: bufio.NewReaderSize(conn, 32<<10), tcp: conn, unbind: unbind}
 }
 
-// secured returns the wire for conn, which runs over w.
-func (w *wire) secured(conn *tls.Conn) *wire {
+// secured returns the connection for conn, which runs over c.
+func (c *peekConn) secured(conn *tls.Conn) *peekConn {
 	const recordBytes = 16 << 10
-	return &wire{Conn: conn, in: bufio.NewReaderSize(conn, recordBytes), tcp: w.tcp, under: w, unbind: w.unbind}
+	return &peekConn{Conn: conn, in: bufio.NewReaderSize(conn, recordBytes), tcp: c.tcp, under: c, unbind: c.unbind}
 }
 
-func (w *wire) Read(p []byte) (int, error) {
-	n, err := w.in.Read(p)
-	w.sawEOF = err == io.EOF
+func (c *peekConn) Read(p []byte) (int, error) {
+	n, err := c.in.Read(p)
+	c.sawEOF = err == io.EOF
 	return n, err
 }
 
 // peek waits for bytes and returns all that have come, leaving them unread.
-func (w *wire) peek() ([]byte, error) {
-	if _, err := w.in.Peek(1); err != nil {
+func (c *peekConn) peek() ([]byte, error) {
+	if _, err := c.in.Peek(1); err != nil {
 		return nil, err
 	}
-	return w.in.Peek(w.in.Buffered())
+	return c.in.Peek(c.in.Buffered())
 }
 
-func (w *wire) readHead(from linkSide) (*http1Head, error) {
+func (c *peekConn) readHead(from linkSide) (*http1Head, error) {
 	var heads http1HeadReader
 	for {
-		p, err := w.peek()
+		p, err := c.peek()
 		if err != nil {
 			return nil, err
 		}
 		n, head, err := heads.add(p, from)
-		if w.in.Discard(n); head != nil || err != nil {
+		c.in.Discard(n)
+		if head != nil || err != nil {
 			return head, err
 		}
 	}
@@ -85,27 +87,27 @@ func (w *wire) readHead(from linkSide) (*http1Head, error) {
 
 // truncated reports whether the peer ended TLS without its closing alert, which
 // is all that tells a cut answer of unknown length from a whole one.
-func (w *wire) truncated() bool { return w.under != nil && w.under.sawEOF }
+func (c *peekConn) truncated() bool { return c.under != nil && c.under.sawEOF }
 
-func (w *wire) closeWrite(truncated bool) {
-	if w.under == nil {
-		w.tcp.CloseWrite()
+func (c *peekConn) closeWrite(truncated bool) {
+	if c.under == nil {
+		c.tcp.CloseWrite()
 		return
 	}
 	if !truncated {
-		w.Conn.(*tls.Conn).CloseWrite()
+		c.Conn.(*tls.Conn).CloseWrite()
 	}
-	w.under.closeWrite(false)
+	c.under.closeWrite(false)
 }
 
-func (w *wire) Close() error {
-	w.unbind()
-	return w.tcp.Close()
+func (c *peekConn) Close() error {
+	c.unbind()
+	return c.tcp.Close()
 }
 
-func (w *wire) reset() {
-	w.tcp.SetLinger(0)
-	w.Close()
+func (c *peekConn) reset() {
+	c.tcp.SetLinger(0)
+	c.Close()
 }
 
 // A linkWatcher follows one protocol, and tells linkCalls what it finds.
@@ -117,7 +119,7 @@ type linkWatcher interface {
 
 type link struct {
 	ctx      context.Context
-	wires    [2]*wire
+	conns    [2]*peekConn
 	started  time.Time
 	answered chan struct{} // closed when nothing more will come from the server
 
@@ -126,12 +128,12 @@ type link struct {
 	calls      linkCalls
 	bytes      [2]int64
 	endedSides []linkSide // in the order that they did
-	detached   bool       // the client's wire has moved on to another server
+	detached   bool       // the client's connection has moved on to another server
 }
 
-func (s *sidecar) newLink(to endpoint, client, server *wire) *link {
+func (s *sidecar) newLink(to endpoint, client, server *peekConn) *link {
 	return &link{
-		ctx: s.ctx, wires: [2]*wire{client, server}, started: time.Now(), answered: make(chan struct{}),
+		ctx: s.ctx, conns: [2]*peekConn{client, server}, started: time.Now(), answered: make(chan struct{}),
 		calls: linkCalls{recorder: s.recorder, to: to, open: map[uint32]*proxyCall{}},
 	}
 }
@@ -156,7 +158,8 @@ func (l *link) seeSome(from linkSide, p []byte) int {
 			l.watcher = &http1Watcher{calls: &l.calls}
 		}
 		var err error
-		if n, err = l.watcher.watch(from, p); err != nil {
+		n, err = l.watcher.watch(from, p)
+		if err != nil {
 			l.calls.unread[from] = true
 		}
 		if l.calls.unread[fromServer] {
@@ -179,31 +182,32 @@ func (l *link) pump(from linkSide) {
 		defer close(l.answered)
 	}
 	for {
-		p, err := l.wires[from].peek()
+		p, err := l.conns[from].peek()
 		if err != nil {
 			l.ended(from, err)
 			return
 		}
-		if l.see(from, p); !l.pass(from, p) {
+		l.see(from, p)
+		if !l.pass(from, p) {
 			return
 		}
-		l.wires[from].in.Discard(len(p))
+		l.conns[from].in.Discard(len(p))
 	}
 }
 
 // pass writes p to the other side. If that side has gone, its last words (a
 // 413, say) may still be unread, so they get a moment to arrive.
 func (l *link) pass(from linkSide, p []byte) bool {
-	_, err := l.wires[1-from].Write(p)
+	_, err := l.conns[1-from].Write(p)
 	if err != nil {
-		l.wires[from].SetWriteDeadline(time.Now().Add(2 * time.Second))
+		l.conns[from].SetWriteDeadline(time.Now().Add(2 * time.Second))
 	}
 	return err == nil
 }
 
 // ended tells the other side that reading failed with err, in the way that it failed.
 func (l *link) ended(from linkSide, err error) {
-	source, other := l.wires[from], l.wires[1-from]
+	source, other := l.conns[from], l.conns[1-from]
 	l.mu.Lock()
 	l.endedSides = append(l.endedSides, from)
 	if l.watcher != nil && err == io.EOF {
@@ -215,9 +219,10 @@ func (l *link) ended(from linkSide, err error) {
 	idle := len(l.calls.open) == 0 && l.calls.unread == [2]bool{}
 	detached := l.detached
 	l.mu.Unlock()
+	closed := err == io.EOF || err == io.ErrUnexpectedEOF || errors.Is(err, net.ErrClosed)
 	switch {
 	case detached:
-	case err != io.EOF && err != io.ErrUnexpectedEOF && !errors.Is(err, net.ErrClosed):
+	case !closed:
 		other.reset()
 	case from == fromClient && idle:
 		other.closeWrite(source.truncated())
@@ -245,7 +250,7 @@ func (l *link) finishCalls() {
 // close waits for the server's side to end, and records what is left.
 func (l *link) close() {
 	<-l.answered
-	l.wires[fromServer].Close()
+	l.conns[fromServer].Close()
 	l.record()
 }
 
@@ -254,6 +259,78 @@ func (l *link) record() {
 	if l.calls.unread != [2]bool{} || l.calls.discard {
 		l.calls.recorder.tunnel(l.calls.to, l.started, l.bytes, nil)
 	}
+}
+
+// passBody passes the client's bytes until another request begins, and
+// reports whether one does.
+func (l *link) passBody(watcher *http1Watcher) bool {
+	client := l.conns[fromClient]
+	for {
+		p, err := client.peek()
+		if err != nil {
+			l.ended(fromClient, err)
+			return false
+		}
+		l.mu.Lock()
+		between := watcher.streams[fromClient].state == inHead && !l.calls.unread[fromClient]
+		l.mu.Unlock()
+		if between {
+			return true
+		}
+		n := l.seeSome(fromClient, p)
+		if !l.pass(fromClient, p[:n]) {
+			return false
+		}
+		client.in.Discard(n)
+	}
+}
+
+// detach ends the link but keeps the client's connection, unless the server has
+// already ended that. Answers to pipelined requests still come.
+func (l *link) detach() bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.detached = len(l.endedSides) == 0
+	if len(l.calls.open) > 0 {
+		l.conns[fromServer].closeWrite(false)
+	} else {
+		l.conns[fromServer].Close()
+	}
+	return l.detached
+}
+
+// failedLinkWait is how long a client gets to say what it wanted of a server that cannot be reached.
+const failedLinkWait = 2 * time.Second
+
+// fail reads the request that cannot be delivered, for the record, and hangs
+// up. An invented 502 would pass for an answer: curl would exit with 0.
+func (l *link) fail(problem error) {
+	client := l.conns[fromClient]
+	client.SetReadDeadline(time.Now().Add(failedLinkWait))
+	for len(l.calls.open) == 0 && !l.calls.unread[fromClient] {
+		p, err := client.peek()
+		if err != nil {
+			break
+		}
+		l.see(fromClient, p)
+		client.in.Discard(len(p))
+	}
+	if len(l.calls.open) == 0 {
+		l.failHandshake(problem)
+		return
+	}
+	for _, call := range l.calls.open {
+		call.started = l.started
+	}
+	l.calls.finishAll(problem)
+	client.closeWrite(false)
+}
+
+// failHandshake records a connection that failed before it showed a request.
+func (l *link) failHandshake(problem error) {
+	call := l.calls.recorder.begin(l.calls.to, http.MethodConnect, "", nil)
+	call.started = l.started
+	l.calls.recorder.finish(call, problem)
 }
 
 // linkCalls are the calls in flight on a link, by the number that the watcher gives them.
@@ -286,7 +363,8 @@ func (c *linkCalls) body(id uint32, from linkSide, p []byte) {
 // finish records a call. A problem says why it has no answer, or not all of one.
 func (c *linkCalls) finish(id uint32, problem error) {
 	if call := c.open[id]; call != nil {
-		if delete(c.open, id); !c.discard {
+		delete(c.open, id)
+		if !c.discard {
 			c.recorder.finish(call, problem)
 		}
 	}

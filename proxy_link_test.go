@@ -78,7 +78,8 @@ func TestLinkPassesOnACancellation(t *testing.T) {
 		rig.client().Do(request)
 		<-noticed
 		events := rig.events()
-		if wantSidecarEvents(t, events, "proxy.request failure GET /"); !strings.HasPrefix(events[0].Error, "the command") {
+		wantSidecarEvents(t, events, "proxy.request failure GET /")
+		if !strings.HasPrefix(events[0].Error, "the command") {
 			t.Errorf("%s: the record says %q", protocol, events[0].Error)
 		}
 	}
@@ -118,7 +119,8 @@ func TestLinkPassesLargeBodiesWithoutKeepingThem(t *testing.T) {
 	response, err := rig.client().Post(server.URL, "application/json", io.LimitReader(endlessZeros{}, size))
 	noError(t, err)
 	n, err := io.Copy(io.Discard, response.Body)
-	if runtime.ReadMemStats(&after); n != size || after.TotalAlloc-before.TotalAlloc > size/4 {
+	runtime.ReadMemStats(&after)
+	if n != size || after.TotalAlloc-before.TotalAlloc > size/4 {
 		t.Errorf("got %d bytes (%v), and allocated %d", n, err, after.TotalAlloc-before.TotalAlloc)
 	}
 	wantSidecarEvents(t, rig.events(), fmt.Sprintf("proxy.request success POST / 200 %d/%[1]d", size))
@@ -187,11 +189,12 @@ func TestLinkEndsTLSAsTheServerDid(t *testing.T) {
 		address := rig.listen(func(raw *net.TCPConn) {
 			conn := tls.Server(raw, config)
 			expectBytes(t, conn, request)
-			if io.WriteString(conn, answer); properly {
+			io.WriteString(conn, answer)
+			if properly {
 				conn.Close()
 			}
 		})
-		under := newWire(t.Context(), rig.connectTo(address))
+		under := newPeekConn(t.Context(), rig.connectTo(address))
 		conn := under.secured(tls.Client(under, &tls.Config{ServerName: "127.0.0.1", RootCAs: authorityPool(rig.authority)}))
 		io.WriteString(conn, request)
 		if text, _ := io.ReadAll(conn); string(text) != answer || conn.truncated() == properly {

@@ -11,6 +11,7 @@ import (
 	"net/http"
 	"net/url"
 	"regexp"
+	"slices"
 	"strings"
 )
 
@@ -43,7 +44,10 @@ func newOAuthExchange(method string, fields headerFields) *oauthExchange {
 func (x *oauthExchange) recognised() bool { return x != nil && (x.grantType != "" || x.revocation) }
 
 func (x *oauthExchange) body(from linkSide, p []byte) {
-	if x != nil && (!x.answering || from == fromServer && x.recognised()) {
+	if x == nil {
+		return
+	}
+	if !x.answering || from == fromServer && x.recognised() {
 		x.prefix = append(x.prefix, p[:min(len(p), oauthPrefixBytes-len(x.prefix))]...)
 	}
 }
@@ -64,8 +68,8 @@ func (x *oauthExchange) answer(path string, fields headerFields) {
 	} else if params.get("token").kind == jsonString {
 		// Introspection (RFC 7662) takes the same parameters.
 		path = strings.ToLower(path)
-		x.revocation = strings.Contains(path, "revoke") || strings.Contains(path, "revocation") ||
-			params.get("token_type_hint").kind == jsonString && !strings.Contains(path, "introspect")
+		hinted := params.get("token_type_hint").kind == jsonString && !strings.Contains(path, "introspect")
+		x.revocation = hinted || strings.Contains(path, "revoke") || strings.Contains(path, "revocation")
 	}
 }
 
@@ -80,8 +84,7 @@ func (x *oauthExchange) outcome(status int) (event, errorCode string, failed boo
 	if problem.kind == jsonString && oauthWord.MatchString(problem.text) {
 		errorCode = problem.text
 	}
-	failed = status >= 400 || problem.kind == jsonString && problem.text != "" || len(problem.items) > 0 ||
-		problem.kind == jsonBool && problem.text == "true"
+	failed = status >= 400 || statesError(problem)
 	switch {
 	case x.revocation && (failed || params.get("active").kind == jsonBool):
 	case x.revocation:
@@ -98,6 +101,17 @@ func (x *oauthExchange) outcome(status int) (event, errorCode string, failed boo
 		event = "provider.login"
 	}
 	return event, errorCode, failed
+}
+
+// statesError reports whether an answer's "error" says that there was one.
+func statesError(v value) bool {
+	switch v.kind {
+	case jsonString:
+		return v.text != ""
+	case jsonBool:
+		return v.text == "true"
+	}
+	return len(v.items) > 0
 }
 
 func (x *oauthExchange) answerText() (text string, readable bool) {
@@ -123,7 +137,7 @@ func (x *oauthExchange) answerText() (text string, readable bool) {
 func oauthParams(text string) value {
 	var params []member
 	wanted := func(name string) bool {
-		return name == "grant_type" || name == "token" || name == "token_type_hint" || name == "error" || name == "active"
+		return slices.Contains([]string{"grant_type", "token", "token_type_hint", "error", "active"}, name)
 	}
 	if p := (jsonParser{text: text}); p.peek() == '{' {
 		p.each(func(name string) error {

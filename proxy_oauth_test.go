@@ -49,7 +49,8 @@ func TestOAuthExchanges(t *testing.T) {
 			server := rig.upstream("h2", func(w http.ResponseWriter, r *http.Request) {
 				io.Copy(io.Discard, r.Body)
 				w.Header().Set("Content-Encoding", test.encoding)
-				if w.WriteHeader(test.status); test.encoding != "gzip" {
+				w.WriteHeader(test.status)
+				if test.encoding != "gzip" {
 					io.WriteString(w, test.answer)
 					return
 				}
@@ -65,7 +66,10 @@ func TestOAuthExchanges(t *testing.T) {
 			}
 			if test.want == "" {
 				wantSidecarEvents(t, events[1:])
-			} else if wantSidecarEvents(t, events[1:], test.want); events[1].Error != test.wantError || events[1].Host != "127.0.0.1" {
+				return
+			}
+			wantSidecarEvents(t, events[1:], test.want)
+			if events[1].Error != test.wantError || events[1].Host != "127.0.0.1" {
 				t.Errorf("recorded %#v", events[1])
 			}
 		})

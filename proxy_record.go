@@ -1,6 +1,7 @@
 package main
 
-// Turns what the sidecar sees into events, and keeps the run's totals.
+// The record of a run: what the sidecar sees becomes events and totals, and the
+// events are shipped to the daemon from memory, in batches.
 
 import (
 	"bytes"
@@ -88,7 +89,8 @@ func (r *callRecorder) begin(to endpoint, method, target string, fields headerFi
 	if end < 0 {
 		end = len(path)
 	}
-	if path = r.secrets.maskPrefix(path, end); path == "" && authority != "" {
+	path = r.secrets.maskPrefix(path, end)
+	if path == "" && authority != "" {
 		path = "/"
 	}
 	return &proxyCall{
@@ -110,7 +112,8 @@ func (r *callRecorder) about(dst []member, host string, port int, keys []string)
 		}
 		dst = append(dst, member{"other_connections", others})
 	}
-	if dst = append(dst, stringMember("host", host)); port != 80 && port != 443 {
+	dst = append(dst, stringMember("host", host))
+	if port != 80 && port != 443 {
 		dst = append(dst, intMember("port", int64(port)))
 	}
 	return dst
@@ -127,7 +130,10 @@ func (r *callRecorder) finish(call *proxyCall, problem error) {
 	}
 	if call.status == 0 {
 		details = append(details, r.problem(host, problem))
-	} else if details = append(details, intMember("status_code", int64(call.status))); problem != nil {
+	} else {
+		details = append(details, intMember("status_code", int64(call.status)))
+	}
+	if call.status != 0 && problem != nil {
 		details = append(details, boolMember("incomplete", true))
 	}
 	r.shipper.add(runEvent(r.runID, "proxy.request", call.started, appendTraffic(details, call.started, call.bytes)...))
@@ -221,8 +227,6 @@ var providerDomains = map[string]string{
 	"sentry.io": "sentry", "slack.com": "slack", "stripe.com": "stripe", "telegram.org": "telegram",
 	"twilio.com": "twilio", "vercel.com": "vercel", "x.ai": "xai",
 }
-
-// Ships the sidecar's events to the daemon, from memory and in batches.
 
 const (
 	maxQueuedEvents = 100_000
@@ -356,19 +360,20 @@ func (s *eventShipper) deliver(ctx context.Context, batch [][]byte) {
 			s.deliver(ctx, batch[len(batch)/2:])
 			return
 		case invalid || err == nil:
-			s.settle(len(batch), invalid)
+			s.dequeue(len(batch), invalid)
 			return
 		}
 		pause(ctx, backoff)
 	}
 }
 
-// settle takes n events off the front of the queue.
-func (s *eventShipper) settle(n int, refused bool) {
+// dequeue takes n events off the front of the queue.
+func (s *eventShipper) dequeue(n int, refused bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	clear(s.queue[:n])
-	if s.queue = s.queue[n:]; refused {
+	s.queue = s.queue[n:]
+	if refused {
 		s.lost += n
 	}
 	s.queueDropped()

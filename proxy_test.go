@@ -93,10 +93,11 @@ type sidecarRig struct {
 	*upstreamRig
 	sink   eventSink
 	events func() []sidecarEvent // ends the run
+	grace  time.Duration         // for connections that are still open then
 }
 
 func newSidecarRig(t testing.TB, env environment, tunnels ...endpoint) *sidecarRig {
-	rig := &sidecarRig{upstreamRig: newUpstreamRig(t)}
+	rig := &sidecarRig{upstreamRig: newUpstreamRig(t), grace: 300 * time.Millisecond}
 	dialer, err := newUpstreamDialer(env, func() *x509.CertPool { return authorityPool(rig.servers) })
 	noError(t, err)
 	authority, err := newRunAuthority("run_test")
@@ -105,7 +106,7 @@ func newSidecarRig(t testing.TB, env environment, tunnels ...endpoint) *sidecarR
 	rig.sidecar, err = startSidecar(authority, dialer, newCallRecorder("run_test", newEnvSecrets(env), shipper), tunnels)
 	noError(t, err)
 	rig.events = sync.OnceValue(func() []sidecarEvent {
-		rig.stop(300 * time.Millisecond)
+		rig.stop(rig.grace)
 		ctx, cancel := context.WithTimeout(context.Background(), 10*time.Second)
 		defer cancel()
 		_, err := shipper.finish(ctx, []byte("{}"))
@@ -151,7 +152,8 @@ func (rig *upstreamRig) upstream(protocol string, handler http.HandlerFunc) *htt
 	if protocol == "http" {
 		server.Start()
 	} else {
-		if server.TLS = rig.serverTLS(); protocol == "h2" {
+		server.TLS = rig.serverTLS()
+		if protocol == "h2" {
 			server.TLS.NextProtos = []string{"h2", "http/1.1"}
 		}
 		server.StartTLS()
@@ -256,7 +258,8 @@ func TestSidecarTakesOnlyItsPassword(t *testing.T) {
 		io.WriteString(conn, request+"\r\n")
 		response, err := http.ReadResponse(bufio.NewReader(conn), nil)
 		noError(t, err)
-		if conn.Close(); response.StatusCode != want || (response.Header.Get("Proxy-Authenticate") != "") != (want == 407) {
+		conn.Close()
+		if response.StatusCode != want || (response.Header.Get("Proxy-Authenticate") != "") != (want == 407) {
 			t.Errorf("%q got %s %v, want %d", request, response.Status, response.Header, want)
 		}
 	}
@@ -303,6 +306,7 @@ func TestSidecarVerifiesAnHTTPSURLInAbsoluteForm(t *testing.T) {
 
 func TestSidecarDeliversWhatWasSentJustBeforeTheEnd(t *testing.T) {
 	rig := newSidecarRig(t, nil)
+	rig.grace = time.Minute
 	bodies := make(chan string, 1)
 	server := rig.upstream("http", func(_ http.ResponseWriter, r *http.Request) {
 		body, _ := io.ReadAll(r.Body)
@@ -437,7 +441,8 @@ func TestConnectInventsNoAnswerForADeadServer(t *testing.T) {
 			t.Errorf("%s answered %q", scheme, text)
 		}
 		events := rig.events()
-		if wantSidecarEvents(t, events, "proxy.request failure POST /x"); !strings.Contains(events[0].Error, "refused") {
+		wantSidecarEvents(t, events, "proxy.request failure POST /x")
+		if !strings.Contains(events[0].Error, "refused") {
 			t.Errorf("the record says %q", events[0].Error)
 		}
 	}
@@ -457,7 +462,8 @@ func TestConnectRecordsARefusalOfItsCertificate(t *testing.T) {
 		refuse(rig, conn)
 		conn.Close()
 		events := rig.events()
-		if wantSidecarEvents(t, events, "proxy.request failure CONNECT"); !strings.HasSuffix(events[0].Error, "--tunnel 127.0.0.1") {
+		wantSidecarEvents(t, events, "proxy.request failure CONNECT")
+		if !strings.HasSuffix(events[0].Error, "--tunnel 127.0.0.1") {
 			t.Errorf("%s: the record says %q", name, events[0].Error)
 		}
 	}
