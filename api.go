@@ -27,7 +27,7 @@ type api struct {
 	allowHosts []string
 
 	mux      *http.ServeMux
-	proofs   *proofMemory
+	replays  *replayGuard
 	denials  *denialLog
 	imports  *openImports
 	bodies   *bodyBudget
@@ -81,7 +81,7 @@ func (a *api) routes() []route {
 }
 
 func newAPI(s *store, now func() time.Time, logger *log.Logger, allowHosts []string) *api {
-	a := &api{store: s, now: now, logger: logger, mux: http.NewServeMux(), proofs: newProofMemory(),
+	a := &api{store: s, now: now, logger: logger, mux: http.NewServeMux(), replays: newReplayGuard(),
 		denials: newDenialLog(s, denialWindow), bodies: newBodyBudget(), stopping: make(chan struct{})}
 	a.imports = newOpenImports(s, logger)
 	for _, host := range allowHosts {
@@ -144,13 +144,13 @@ func (a *api) serve(rt route) http.HandlerFunc {
 				panic(http.ErrAbortHandler)
 			}
 		}()
-		if err := a.admit(w, r, rt); err != nil {
+		if err := a.checkAndHandle(w, r, rt); err != nil {
 			a.refuse(w, r, rt, err)
 		}
 	}
 }
 
-func (a *api) admit(w http.ResponseWriter, r *request, rt route) (err error) {
+func (a *api) checkAndHandle(w http.ResponseWriter, r *request, rt route) (err error) {
 	if !a.allowsHost(r.Host) {
 		return forbidden.refusal("foreign_host", foreignHostMessage)
 	}
@@ -171,9 +171,9 @@ func (a *api) admit(w http.ResponseWriter, r *request, rt route) (err error) {
 		return err
 	}
 	defer release()
-	if r.caller.bodyDigest != "" && r.caller.bodyDigest != sha256Hex(body) {
+	if r.caller.bodySHA256 != "" && r.caller.bodySHA256 != sha256Hex(body) {
 		r.caller = caller{} // whoever changed the body is not the signer
-		return badProof("claim body_sha256 is not the SHA-256 of this request's body")
+		return badJWT("claim body_sha256 is not the SHA-256 of this request's body")
 	}
 	r.body = string(body)
 	return rt.handle(w, r)
@@ -253,7 +253,6 @@ func (a *api) health(w http.ResponseWriter, _ *request) error {
 }
 
 const (
-	smallBody  = 16 << 10 // read without asking, so large posts never starve single events
 	budgetUnit = 128 << 10
 	budgetSize = 2 * maxRequestBytes
 	budgetWait = time.Second

@@ -1,5 +1,7 @@
 package main
 
+// Who a request is from, what they may do, and the record of refusals.
+
 import (
 	"hash/maphash"
 	"net/http"
@@ -8,14 +10,14 @@ import (
 	"time"
 )
 
-// A caller is who a request's credentials prove it to be. Along with an error,
+// A caller is who a request's credentials signRequest it to be. Along with an error,
 // it is who they once stood for, or the zero caller if that is not proven.
 type caller struct {
 	identity   identity
 	role       string
 	access     access
 	token      digest // of a bearer token
-	bodyDigest string // that a proof vouches for
+	bodySHA256 string // that a proof vouches for
 }
 
 func (c caller) actor() actor {
@@ -42,20 +44,20 @@ func (c caller) may(needed access) error {
 func (a *api) authenticate(r *http.Request) (caller, error) {
 	scheme, credential, _ := strings.Cut(r.Header.Get("Authorization"), " ")
 	credential = strings.TrimSpace(credential)
-	dir := a.store.state.Load().directory
+	known := a.store.state.Load().accounts
 	switch {
 	case strings.EqualFold(scheme, "Bearer"):
-		return a.resolve(dir, caller{token: hashSecret(credential)})
+		return a.resolve(known, caller{token: hashSecret(credential)})
 	case strings.EqualFold(scheme, "PoP"):
-		p, err := checkProof(credential, r.Method, r.RequestURI, a.now())
+		p, err := checkRequestJWT(credential, r.Method, r.RequestURI, a.now())
 		if err != nil {
 			return caller{}, err
 		}
-		c, err := a.resolve(dir, caller{identity: identity{Handle: p.handle, DID: p.did}, bodyDigest: p.bodyDigest})
+		c, err := a.resolve(known, caller{identity: identity{Handle: p.handle, DID: p.did}, bodySHA256: p.bodySHA256})
 		if err != nil {
 			return c, err
 		}
-		if err := a.proofs.use(p, a.now()); err != nil {
+		if err := a.replays.use(p, a.now()); err != nil {
 			return caller{}, err
 		}
 		return c, nil
@@ -64,25 +66,26 @@ func (a *api) authenticate(r *http.Request) (caller, error) {
 		"credentials are needed: send Authorization: Bearer with a token from `authsome token`, or a PoP proof")
 }
 
-// resolve finds what a checked credential stands for in dir. Requests that
+// resolve finds what a checked credential stands for in known. Requests that
 // last call it again, so that a revocation or a new role reaches them.
-func (a *api) resolve(dir *directory, c caller) (caller, error) {
+func (a *api) resolve(known *accounts, c caller) (caller, error) {
 	var t token
 	byToken := c.token != digest{}
 	if byToken {
-		t = dir.tokens[c.token]
-		c.identity, c.access = dir.identities[t.handle], t.access
+		t = known.tokens[c.token]
+		c.identity, c.access = known.identities[t.handle], t.access
 		if c.identity.Handle == "" {
 			return caller{}, unauthenticated.refusal("unknown_token", "the token is unknown or has ended: get a new one with `authsome token`")
 		}
 	} else {
-		registered := dir.identities[c.identity.Handle]
+		registered := known.identities[c.identity.Handle]
 		if registered.DID != c.identity.DID {
 			return caller{}, unauthenticated.refusal("unknown_identity", "no identity here has that handle and key: add it with `authsome identity add`")
 		}
 		c.identity, c.access = registered, accessManage
 	}
-	if c.role = dir.principals[c.identity.PrincipalID].Role; c.role == roleAdmin && !byToken {
+	c.role = known.principals[c.identity.PrincipalID].Role
+	if c.role == roleAdmin && !byToken {
 		c.access = accessAdmin
 	}
 	switch {
@@ -95,24 +98,24 @@ func (a *api) resolve(dir *directory, c caller) (caller, error) {
 }
 
 const (
-	proofGeneration = 30 * time.Second
-	maxProofsKept   = 2 << 20 // about 40 MB
+	replayGeneration = 30 * time.Second
+	maxJWTIDsKept    = 2 << 20 // about 40 MB
 )
 
-// proofMemory remembers each jti for as long as its proof could be accepted.
+// A replayGuard remembers each jti for as long as its JWT could be accepted.
 // It keeps a keyed 64-bit hash of it, in sets by expiry that are dropped whole.
-type proofMemory struct {
+type replayGuard struct {
 	seed maphash.Seed
 
 	mu   sync.Mutex
 	used map[int64]map[uint64]struct{} // by the Unix time after which all have expired
 }
 
-func newProofMemory() *proofMemory {
-	return &proofMemory{seed: maphash.MakeSeed(), used: map[int64]map[uint64]struct{}{}}
+func newReplayGuard() *replayGuard {
+	return &replayGuard{seed: maphash.MakeSeed(), used: map[int64]map[uint64]struct{}{}}
 }
 
-func (m *proofMemory) use(p proof, now time.Time) error {
+func (m *replayGuard) use(p signedRequest, now time.Time) error {
 	id := maphash.Comparable(m.seed, [2]string{p.handle, p.id})
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -126,10 +129,10 @@ func (m *proofMemory) use(p proof, now time.Time) error {
 			kept += len(ids)
 		}
 	}
-	if kept >= maxProofsKept {
+	if kept >= maxJWTIDsKept {
 		return unavailable.errorf("the daemon has too many recent proofs to remember: send events in batches, and again shortly")
 	}
-	end := p.expires.Add(maxClockSkew + proofGeneration).Truncate(proofGeneration).Unix()
+	end := p.expires.Add(maxClockSkew + replayGeneration).Truncate(replayGeneration).Unix()
 	if m.used[end] == nil {
 		m.used[end] = map[uint64]struct{}{}
 	}
@@ -139,7 +142,7 @@ func (m *proofMemory) use(p proof, now time.Time) error {
 
 func (a *api) whoami(w http.ResponseWriter, r *request) error {
 	id := r.caller.identity
-	name := a.store.state.Load().directory.principals[id.PrincipalID].Name
+	name := a.store.state.Load().accounts.principals[id.PrincipalID].Name
 	return writeJSON(w, http.StatusOK, whoamiAnswer{id.Handle, id.DID, id.PrincipalID, name, r.caller.role})
 }
 

@@ -61,7 +61,7 @@ func (a *api) feed(w http.ResponseWriter, r *request, q eventsQuery) error {
 	timeout := time.After(q.wait)
 	for after, waiting := q.after, q.wait > 0; ; {
 		state := a.store.state.Load()
-		current, err := a.resolve(state.directory, r.caller)
+		current, err := a.resolve(state.accounts, r.caller)
 		if err != nil {
 			return err
 		}
@@ -165,7 +165,7 @@ func (a *api) export(w http.ResponseWriter, r *request) error {
 			}
 			panic(http.ErrAbortHandler)
 		}
-		if current, err := a.resolve(a.store.state.Load().directory, r.caller); err != nil || current.scope() != sel.scope {
+		if current, err := a.resolve(a.store.state.Load().accounts, r.caller); err != nil || current.scope() != sel.scope {
 			panic(http.ErrAbortHandler)
 		}
 		encode(&chunk, entries)
@@ -245,7 +245,8 @@ func parseEventsQuery(rawQuery string) (eventsQuery, error) {
 	}
 	if text := query.Get("after"); text != "" {
 		q.feed = true
-		if q.after, err = strconv.ParseInt(text, 10, 64); err != nil || q.after < 0 {
+		q.after, err = strconv.ParseInt(text, 10, 64)
+		if err != nil || q.after < 0 {
 			return q, invalid.errorf("parameter after must be 0, or the last_seq of an earlier answer")
 		}
 	}

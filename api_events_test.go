@@ -247,12 +247,10 @@ func TestAnotherCallersCursorShowsNothingOfTheirs(t *testing.T) {
 	equal(t, "scope", page.get("scope").text, "principal")
 }
 
-// waitingFeed starts a feed at the log's end, and gives it time to begin waiting.
+// waitingFeed starts a feed at the log's end, and returns once the daemon serves it.
 func waitingFeed(c *testCaller, filter string) <-chan reply {
-	after, answer := c.get("/api/audit/events").get("last_seq").text, make(chan reply, 1)
-	go func() { answer <- c.do("GET", "/api/audit/events?wait=30&after="+after+filter, "") }()
-	time.Sleep(50 * time.Millisecond)
-	return answer
+	after := c.get("/api/audit/events").get("last_seq").text
+	return c.begin("GET", "/api/audit/events?wait=30&after="+after+filter, " ")()
 }
 
 func TestTheFeedWaitsForAMatchHoweverOldItsTimestamp(t *testing.T) {

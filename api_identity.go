@@ -1,6 +1,6 @@
 package main
 
-// Managing principals, identities and tokens.
+// Managing principals, identities and tokens, and signing in to the dashboard.
 
 import (
 	"cmp"
@@ -16,7 +16,7 @@ import (
 )
 
 func (a *api) listPrincipals(w http.ResponseWriter, _ *request) error {
-	all := maps.Values(a.store.state.Load().directory.principals)
+	all := maps.Values(a.store.state.Load().accounts.principals)
 	return writeJSON(w, http.StatusOK, principalList{slices.SortedFunc(all, func(a, b principal) int { return cmp.Compare(a.Name, b.Name) })})
 }
 
@@ -37,7 +37,7 @@ func (a *api) setRole(w http.ResponseWriter, r *request) error {
 	if err != nil {
 		return err
 	}
-	p, ok := a.store.state.Load().directory.findPrincipal(r.PathValue("name"))
+	p, ok := a.store.state.Load().accounts.findPrincipal(r.PathValue("name"))
 	if !ok {
 		return errNoPrincipal
 	}
@@ -57,11 +57,11 @@ func (c caller) manages(principalID string) bool {
 var errNotYours = forbidden.refusal("other_principal", "you can manage only your own principal's identities: see `authsome identity list`")
 
 func (a *api) listIdentities(w http.ResponseWriter, r *request) error {
-	dir := a.store.state.Load().directory
+	known := a.store.state.Load().accounts
 	var list identityList
-	for _, handle := range slices.Sorted(maps.Keys(dir.identities)) {
-		if id := dir.identities[handle]; r.caller.manages(id.PrincipalID) {
-			list.Identities = append(list.Identities, identityAnswer{id, dir.principals[id.PrincipalID].Name})
+	for _, handle := range slices.Sorted(maps.Keys(known.identities)) {
+		if id := known.identities[handle]; r.caller.manages(id.PrincipalID) {
+			list.Identities = append(list.Identities, identityAnswer{id, known.principals[id.PrincipalID].Name})
 		}
 	}
 	return writeJSON(w, http.StatusOK, list)
@@ -72,7 +72,7 @@ func (a *api) addIdentity(w http.ResponseWriter, r *request) error {
 	if err != nil {
 		return err
 	}
-	p, found := a.store.state.Load().directory.findPrincipal(cmp.Or(body.Principal, r.caller.identity.PrincipalID))
+	p, found := a.store.state.Load().accounts.findPrincipal(cmp.Or(body.Principal, r.caller.identity.PrincipalID))
 	if !r.caller.manages(p.ID) {
 		return errNotYours
 	} else if !found {
@@ -86,8 +86,8 @@ func (a *api) addIdentity(w http.ResponseWriter, r *request) error {
 }
 
 func (a *api) revokeIdentity(w http.ResponseWriter, r *request) error {
-	dir := a.store.state.Load().directory
-	id, found := dir.identities[r.PathValue("handle")]
+	known := a.store.state.Load().accounts
+	id, found := known.identities[r.PathValue("handle")]
 	if !r.caller.manages(id.PrincipalID) {
 		return errNotYours
 	} else if !found {
@@ -97,7 +97,7 @@ func (a *api) revokeIdentity(w http.ResponseWriter, r *request) error {
 		return err
 	}
 	id.Revoked = true
-	return writeJSON(w, http.StatusOK, identityAnswer{id, dir.principals[id.PrincipalID].Name})
+	return writeJSON(w, http.StatusOK, identityAnswer{id, known.principals[id.PrincipalID].Name})
 }
 
 func (a *api) createToken(w http.ResponseWriter, r *request) error {
@@ -172,7 +172,7 @@ func (a *api) signIn(w http.ResponseWriter, r *request) error {
 	if !ok {
 		return unauthenticated.refusal("unknown_code", "this sign-in link was used or has expired: run `authsome dashboard` for a new one")
 	}
-	if r.caller, err = a.resolve(a.store.state.Load().directory, caller{identity: code.identity}); err != nil {
+	if r.caller, err = a.resolve(a.store.state.Load().accounts, caller{identity: code.identity}); err != nil {
 		return err
 	}
 	return a.issueToken(w, r.caller, accessRead, defaultTokenLife)

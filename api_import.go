@@ -27,8 +27,9 @@ func (a *api) postImport(w http.ResponseWriter, r *request) error {
 	query := r.URL.Query()
 	id, state := query.Get("import_id"), cmp.Or(query.Get("state"), importDone)
 	number, err := strconv.Atoi(cmp.Or(query.Get("part"), "0"))
+	lacksID := id == "" && number > 0
 	switch {
-	case err != nil || number < 0 || id == "" && number > 0:
+	case err != nil || number < 0 || lacksID:
 		return invalid.errorf("parameter part counts from 0, and later parts need the import_id of the first one's answer")
 	case state != importMore && state != importDone && state != importInterrupted:
 		return invalid.errorf("parameter state must be more, done or interrupted")
@@ -78,7 +79,8 @@ func draftPart(body, importedBy string) (draftedPart, error) {
 	number, size := int64(0), 0
 	for line := range strings.Lines(strings.TrimPrefix(body, byteOrderMark)) {
 		number++
-		if line = strings.TrimSpace(line); line == "" {
+		line = strings.TrimSpace(line)
+		if line == "" {
 			continue
 		}
 		d, err := draftImported(&parser, line, importedBy)
@@ -93,7 +95,8 @@ func draftPart(body, importedBy string) (draftedPart, error) {
 			}
 			part.contents = append(part.contents, content)
 		}
-		if size += len(d.rest); size > maxRequestEntryBytes {
+		size += len(d.rest)
+		if size > maxRequestEntryBytes {
 			return draftedPart{}, tooLarge.errorf("the events would take over %d MiB once stored: send them in several parts", maxRequestEntryBytes>>20)
 		}
 		part.drafts = append(part.drafts, d)
@@ -156,7 +159,8 @@ func (imp *openImport) add(part draftedPart) error {
 	job := &writeJob{drafts: part.drafts, skipKnown: true}
 	if len(job.drafts) > 0 {
 		// The lines are counted by now, so sent again they would get other ids.
-		if imp.over = imp.all.store.submit(job); imp.over != nil {
+		imp.over = imp.all.store.submit(job)
+		if imp.over != nil {
 			return imp.over
 		}
 	}
@@ -244,7 +248,7 @@ func (all *openImports) recordLeftovers() error {
 		return err
 	}
 	for _, handle := range slices.Sorted(maps.Keys(counts)) {
-		who := actor{handle, cmp.Or(all.store.state.Load().directory.identities[handle].PrincipalID, systemActor.principalID)}
+		who := actor{handle, cmp.Or(all.store.state.Load().accounts.identities[handle].PrincipalID, systemActor.principalID)}
 		if counts[handle] > 0 {
 			if err := all.record(who, false, intMember("imported", counts[handle])); err != nil {
 				return err

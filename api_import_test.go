@@ -49,9 +49,7 @@ func TestImportInOneRequest(t *testing.T) {
 func TestImportPartsAreStoredInOrder(t *testing.T) {
 	d := startTestDaemon(t)
 	target := beginImport(d.testCaller, `{"event":"old.a"}`)
-	early := make(chan reply)
-	go func() { early <- d.do("POST", target+"&part=2", `{"event":"old.a"}`) }()
-	time.Sleep(50 * time.Millisecond) // only makes it likely that part 2 has to wait
+	early := d.begin("POST", target+"&part=2", `{"event":"old.a"}`)()
 	d.expect(409, "POST", target+"&part=0&state=more", `{"event":"old.x"}`)
 	d.expect(200, "POST", target+"&part=1&state=more", `{"event":"old.b"}`)
 	contains(t, (<-early).body, `"imported":3`)

@@ -15,25 +15,34 @@ import (
 )
 
 func TestEveryRouteChecksItsAccess(t *testing.T) {
-	d := startTestDaemon(t)
-	user, token, stranger := d.add("user", roleUser), d.bearer(), d.using("Basic x")
-	var open []string
-	for _, r := range d.api.routes() {
-		method, path, _ := strings.Cut(strings.NewReplacer("{name}", "user", "{handle}", "user").Replace(r.pattern), " ")
-		if r.needs == accessNone {
-			open = append(open, r.pattern)
-			continue
-		}
-		stranger.expect(401, method, path, "")
-		if r.needs >= accessManage {
-			token.expect(403, method, path, "")
-		}
-		if r.needs == accessAdmin {
-			user.expect(403, method, path, "")
-		}
+	const anyone, readers, posters, signers, admins = 0, 1, 2, 3, 4
+	openTo := map[string]int{
+		"GET /api/health": anyone, "GET /{$}": anyone, "GET /audit": anyone, "POST /api/session": anyone,
+		"GET /api/whoami": readers, "GET /api/audit/events": readers, "GET /api/audit/summary": readers, "GET /api/audit/export": readers,
+		"GET /api/audit/checkpoint": readers, "GET /api/audit/verifier-key": readers, "DELETE /api/session": readers,
+		"POST /audit/events": posters, "POST /api/audit/events": posters,
+		"GET /api/identities": signers, "POST /api/identities": signers, "DELETE /api/identities/{handle}": signers,
+		"POST /api/tokens": signers, "POST /api/sign-in-codes": signers,
+		"GET /api/principals": admins, "POST /api/principals": admins, "PUT /api/principals/{name}/role": admins, "POST /api/audit/import": admins,
 	}
-	for _, pattern := range open {
-		contains(t, "GET /api/health, POST /api/session, GET /audit, GET /{$},", pattern+",")
+	d := startTestDaemon(t)
+	user, stranger := d.add("user", roleUser), d.using("Basic x")
+	equal(t, "routes", len(d.api.routes()), len(openTo))
+	for pattern, least := range openTo {
+		method, path, _ := strings.Cut(strings.NewReplacer("{name}", "user", "{handle}", "spare", "{$}", "").Replace(pattern), " ")
+		for rank, caller := range []*testCaller{anyone: stranger, readers: dashboardCaller(d.testCaller), posters: d.bearer(), signers: user, admins: d.testCaller} {
+			answer := caller.do(method, path, "")
+			refusedByRoute := false
+			for _, refusal := range []string{"credentials are needed", "can only read", "only an admin"} {
+				refusedByRoute = refusedByRoute || answer.status/100 == 4 && strings.Contains(answer.body, refusal)
+			}
+			what := fmt.Sprintf("%s for caller %d (%d %.80s)", pattern, rank, answer.status, answer.body)
+			equal(t, "refused: "+what, refusedByRoute, rank < least)
+			if refusedByRoute {
+				equal(t, "401 and not 403: "+what, answer.status == 401, rank == anyone)
+			}
+			equal(t, "no such route: "+what, strings.Contains(answer.body, "no such route") || answer.status == 405, false)
+		}
 	}
 	equal(t, "health", stranger.expect(200, "GET", "/api/health", ""), `{"status":"ok","service":"authsome-audit","version":"`+version()+`"}`+"\n")
 	contains(t, d.expect(404, "GET", "/api/nothing", ""), `"detail"`)
@@ -59,7 +68,7 @@ func TestAProofIsGoodForOneRequest(t *testing.T) {
 	d := startTestDaemon(t)
 	const event = `{"event":"a"}`
 	proof := func() *testCaller {
-		return d.using("PoP " + d.signer.prove("POST", "/audit/events", []byte(event), d.now()))
+		return d.using("PoP " + d.signer.signRequest("POST", "/audit/events", []byte(event), d.now()))
 	}
 	once := proof()
 	once.post(event)
@@ -71,7 +80,7 @@ func TestAProofIsGoodForOneRequest(t *testing.T) {
 	contains(t, once.expect(401, "POST", "/audit/events", event), "expired")
 	contains(t, proof().expect(401, "POST", "/audit/events", `{"event":"b"}`), "body_sha256")
 	contains(t, proof().expect(401, "POST", "/audit/events?x", event), "htu")
-	equal(t, "generations of proofs kept", len(d.api.proofs.used), 1)
+	equal(t, "generations of proofs kept", len(d.api.replays.used), 1)
 
 	impostor := d.add("user", roleUser)
 	impostor.signer.handle = ownerName

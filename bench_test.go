@@ -91,7 +91,7 @@ func (l load) rate(t testing.TB, agents []*testCaller) float64 {
 				agent := agents[(client+i/20*l.clients)%len(agents)]
 				body := benchBody(l.perRequest, l.newID, runID)
 				fmt.Fprintf(conn, "POST /audit/events HTTP/1.1\r\nHost: localhost\r\nAuthorization: PoP %s\r\nContent-Length: %d\r\n\r\n%s",
-					agent.signer.prove("POST", "/audit/events", body, time.Now()), len(body), body)
+					agent.signer.signRequest("POST", "/audit/events", body, time.Now()), len(body), body)
 				answer := must(http.ReadResponse(answers, nil))
 				if text := must(io.ReadAll(answer.Body)); answer.StatusCode != 200 {
 					t.Errorf("status %d: %s", answer.StatusCode, text)
@@ -292,7 +292,7 @@ func BenchmarkMillion(b *testing.B) {
 	})
 	benchFigures(b, "daemon_memory", func() figures {
 		pid := large.daemon().PID
-		time.Sleep(restAfter + time.Second)
+		time.Sleep(idleAfter + time.Second)
 		ticks := cpuTicksOf(pid)
 		time.Sleep(5 * time.Second)
 		return figures{"peak-MB": memoryOf(pid, "VmHWM"), "idle-MB": memoryOf(pid, "VmRSS"), "idle-CPU-ticks-in-5s": cpuTicksOf(pid) - ticks}

@@ -1,8 +1,9 @@
 package main
 
-// The command table, flag parsing, and how results and errors are printed.
+// The command table, flag parsing, help, and how results and errors are printed.
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -77,19 +78,24 @@ func (c *cli) main(args []string) int {
 
 func (c *cli) dispatch(args []string) error {
 	cmd, args, err := findCommand(args)
-	if err == nil {
-		flags, run := c.flagsOf(cmd)
-		var rest []string
-		if rest, err = parseFlags(flags, args, cmd.rawArgs); err == flag.ErrHelp {
-			return c.help(strings.Fields(cmd.name))
-		} else if err == nil {
-			err = cmd.checkArgs(rest)
-		}
-		if err == nil {
-			return run(context.Background(), rest)
-		}
-		err = fmt.Errorf("%w. See `authsome help %s`", err, cmd.name)
+	if err != nil {
+		return c.usageError(cmd, args, err)
 	}
+	flags, run := c.flagsOf(cmd)
+	rest, err := parseFlags(flags, args, cmd.rawArgs)
+	if err == flag.ErrHelp {
+		return c.help(strings.Fields(cmd.name))
+	}
+	if err == nil {
+		err = cmd.checkArgs(rest)
+	}
+	if err != nil {
+		return c.usageError(cmd, args, fmt.Errorf("%w. See `authsome help %s`", err, cmd.name))
+	}
+	return run(context.Background(), rest)
+}
+
+func (c *cli) usageError(cmd command, args []string, err error) error {
 	// Parsing may have stopped before it reached --json.
 	c.json = c.json || !cmd.rawArgs && slices.Contains(args, "--json")
 	// It may quote a secret that was pasted in the wrong place. Taken as a
@@ -181,7 +187,8 @@ func parseFlags(flags *flag.FlagSet, args []string, rawArgs bool) (rest []string
 		}
 		name, text, joined := strings.Cut(strings.TrimLeft(arg, "-"), "=")
 		f := flags.Lookup(name)
-		if f == nil && arg[1] != '-' && len(arg) > 2 && isDigit(arg[2]) { // -n5
+		letterThenDigit := len(arg) > 2 && arg[1] != '-' && isDigit(arg[2]) // -n5
+		if f == nil && letterThenDigit {
 			name, text, joined, f = arg[1:2], arg[2:], true, flags.Lookup(arg[1:2])
 		}
 		switch {
@@ -239,6 +246,28 @@ func (c *cli) home() (home, error) {
 	}
 	path, err := filepath.Abs(path)
 	return home(path), err
+}
+
+// connect returns a client for the identity that the user chose.
+func (c *cli) connect(ctx context.Context) (*client, error) {
+	return c.connectAs(ctx, cmp.Or(c.as, c.getenv("AUTHSOME_IDENTITY"), ownerName))
+}
+
+func (c *cli) connectAs(ctx context.Context, handle string) (*client, error) {
+	h, err := c.home()
+	if err != nil {
+		return nil, err
+	}
+	return newClient(ctx, h, c.getenv, handle)
+}
+
+// ask is call for a command that makes just one request.
+func ask[Answer any](ctx context.Context, c *cli, method, target string, body []byte) (answer Answer, err error) {
+	cl, err := c.connect(ctx)
+	if err != nil {
+		return answer, err
+	}
+	return call[Answer](ctx, cl, method, target, body)
 }
 
 // interruptible returns a context that ends at Ctrl-C or SIGTERM, for commands
@@ -418,7 +447,7 @@ func editDistance(a, b string) int {
 			if a[i-1] != b[j-1] {
 				d = 1 + min(d, distance[i-1][j], distance[i][j-1])
 			}
-			if i > 1 && j > 1 && a[i-1] == b[j-2] && a[i-2] == b[j-1] {
+			if min(i, j) > 1 && a[i-1] == b[j-2] && a[i-2] == b[j-1] {
 				d = min(d, 1+distance[i-2][j-2])
 			}
 			distance[i][j] = d

@@ -1,6 +1,6 @@
 package main
 
-// Finding, starting and stopping a home's daemon.
+// The daemon commands, and the daemon's own process.
 
 import (
 	"cmp"
@@ -70,7 +70,7 @@ func (c *cli) daemonStart(ctx context.Context, flags []string) error {
 	if d, _, _ := findDaemon(h); d.URL != "" && len(flags) > 0 {
 		c.warn("the daemon was already running, so these flags do not apply: run `authsome daemon stop` first")
 	}
-	d, err := c.startDaemon(ctx, h, flags)
+	d, err := startDaemon(ctx, h, c.getenv, flags)
 	if err != nil {
 		return err
 	}
@@ -135,8 +135,6 @@ func (c *cli) daemonStatus(context.Context, []string) error {
 	}
 	return exitCode(noDaemon.exit)
 }
-
-// The daemon's process: its lock, its listener, and a clean stop.
 
 const (
 	defaultHost = "127.0.0.1"

@@ -69,7 +69,8 @@ func TestAStartedDaemonHoldsNothingOfItsStarter(t *testing.T) {
 	_, err = io.ReadAll(read)
 	noError(t, err)
 	if environment, err := os.ReadFile(fmt.Sprintf("/proc/%d/environ", h.daemon().PID)); err == nil {
-		equal(t, "environment", string(environment), "AUTHSOME_HOME="+string(h.home)+"\x00AUTHSOME_PORT=0\x00")
+		withoutRaceOptions, _, _ := strings.Cut(string(environment), "GORACE=")
+		equal(t, "environment", withoutRaceOptions, "AUTHSOME_HOME="+string(h.home)+"\x00AUTHSOME_PORT=0\x00")
 	}
 }
 
@@ -89,19 +90,11 @@ func TestSIGTERMFinishesRequestsInFlight(t *testing.T) {
 	owner := h.caller(ownerName)
 	equal(t, "first line", stdout.String(), "listening on "+owner.url+"\n")
 
-	const event = `{"event":"in.flight"}`
-	body, send := io.Pipe()
-	request, posted := owner.request("POST", "/audit/events", event), make(chan reply)
-	request.Body, request.ContentLength = body, -1
-	go func() { posted <- exchange(request) }()
-	io.WriteString(send, event[:5])
+	finishPost := owner.begin("POST", "/audit/events", `{"event":"in.flight"}`)
 	feed := waitingFeed(owner, "&event=none")
-	time.Sleep(200 * time.Millisecond)
 	noError(t, daemon.Process.Signal(syscall.SIGTERM))
 	equal(t, "the waiting feed", (<-feed).status, 200)
-	io.WriteString(send, event[5:])
-	send.Close()
-	equal(t, "the post", (<-posted).status, 200)
+	equal(t, "the post", (<-finishPost()).status, 200)
 	noError(t, daemon.Wait())
 	equal(t, "stored", len(h.entries("--event", "in.flight")), 1)
 }

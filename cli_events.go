@@ -1,5 +1,7 @@
 package main
 
+// Events in and entries out: emit and export.
+
 import (
 	"context"
 	"flag"
@@ -108,7 +110,8 @@ func batchEvents(events []string) (batches [][]string, err error) {
 			return nil, err
 		}
 		weight := max(len(text), len(d.rest)) + 1
-		if size += weight; i-first == maxRequestEvents || size >= maxRequestBytes {
+		size += weight
+		if i-first == maxRequestEvents || size >= maxRequestBytes {
 			batches, first, size = append(batches, events[first:i]), i, weight
 		}
 	}

@@ -1,6 +1,6 @@
 package main
 
-// The commands about who one is, and who may act.
+// The commands about who one is and who may act, and signing in to the dashboard.
 
 import (
 	"context"
@@ -218,9 +218,10 @@ func (c *cli) dashboard(ctx context.Context, open bool) error {
 		return err
 	}
 	link := base + dashboardPath + "#code=" + answer.Code // a fragment reaches no server's log
-	if err := report(c, struct {
+	err = report(c, struct {
 		URL string `json:"url"`
-	}{link}, "%s", link); err != nil || !open {
+	}{link}, "%s", link)
+	if err != nil || !open {
 		return err
 	}
 	if err := c.openInBrowser(cl.home, link); err != nil {

@@ -1,5 +1,7 @@
 package main
 
+// `authsome log`: its filters, paging and following, and its table.
+
 import (
 	"bufio"
 	"cmp"
@@ -159,7 +161,8 @@ func (c *cli) follow(ctx context.Context, cl *client, o logOptions, table *entry
 			}
 			saved = after
 		}
-		if page, err = c.awaitEntries(ctx, cl, o.filters, after); ctx.Err() != nil {
+		page, err = c.awaitEntries(ctx, cl, o.filters, after)
+		if ctx.Err() != nil {
 			return nil
 		} else if err != nil {
 			return err
@@ -189,12 +192,14 @@ func readPlace(path string) (seq int64, found bool, err error) {
 		return 0, false, nil
 	}
 	text, err := readSmallText(path)
-	if text = strings.TrimSpace(text); errors.Is(err, fs.ErrNotExist) || err == nil && text == "" {
+	text = strings.TrimSpace(text)
+	if errors.Is(err, fs.ErrNotExist) || err == nil && text == "" {
 		return 0, false, nil
 	} else if err != nil {
 		return 0, false, err
 	}
-	if seq, err = strconv.ParseInt(text, 10, 64); err != nil || seq < 0 {
+	seq, err = strconv.ParseInt(text, 10, 64)
+	if err != nil || seq < 0 {
 		return 0, false, fmt.Errorf("%s is not a cursor file, which holds one seq: name another", path)
 	}
 	return seq, true, nil
@@ -447,7 +452,8 @@ func (t *entryTable) cut(text string, width int) string {
 		return text
 	}
 	for i, r := range text {
-		if width -= runeWidth(r); width < 1 {
+		width -= runeWidth(r)
+		if width < 1 {
 			return text[:i] + "…"
 		}
 	}

@@ -1,5 +1,7 @@
 package main
 
+// The commands that vouch for the log: verify, backup and checkpoint.
+
 import (
 	"context"
 	"errors"
@@ -138,7 +140,8 @@ func verifyPath(ctx context.Context, h home, path string, key verifierKey, v ver
 	if string(start) == sqliteMagic {
 		return verifyDatabase(ctx, path, key, v)
 	}
-	if err := v.readExport(io.MultiReader(strings.NewReader(string(start[:n])), f)); err != nil || len(v.claims)+len(v.problems) > 0 {
+	err = v.readExport(io.MultiReader(strings.NewReader(string(start[:n])), f))
+	if err != nil || len(v.claims)+len(v.problems) > 0 {
 		return v, err
 	}
 	// An export holds no signature, so with no checkpoint the home must vouch for it.

@@ -1,6 +1,6 @@
 package main
 
-// The one HTTP client of the daemon.
+// Finding, starting and calling the daemon.
 
 import (
 	"bytes"
@@ -35,24 +35,17 @@ type client struct {
 	hint string
 
 	baseURL string // from AUTHSOME_BASE_URL; if empty, the home's daemon is used
-	cli     *cli
+	getenv  func(string) string
 	home    home
 	start   bool                   // start the home's daemon whenever it is not running
 	pinned  atomic.Pointer[string] // the digest of that daemon's certificate
 }
 
-// connect returns a client for the identity that the user chose.
-func (c *cli) connect(ctx context.Context) (*client, error) {
-	return c.connectAs(ctx, cmp.Or(c.as, c.getenv("AUTHSOME_IDENTITY"), ownerName))
-}
-
-func (c *cli) connectAs(ctx context.Context, handle string) (*client, error) {
-	h, err := c.home()
-	if err != nil {
-		return nil, err
-	}
-	cl := &client{cli: c, home: h, start: true, baseURL: strings.TrimRight(c.getenv("AUTHSOME_BASE_URL"), "/")}
-	if c.as == "" && handle == c.getenv("AUTHSOME_IDENTITY") {
+// newClient finds the daemon, or starts the home's, and loads the handle's key.
+func newClient(ctx context.Context, h home, getenv func(string) string, handle string) (*client, error) {
+	var err error
+	cl := &client{getenv: getenv, home: h, start: true, baseURL: strings.TrimRight(getenv("AUTHSOME_BASE_URL"), "/")}
+	if handle == getenv("AUTHSOME_IDENTITY") {
 		cl.hint = " (AUTHSOME_IDENTITY chose it; unset that if it is meant for the Python authsome)"
 	}
 	if err := checkHandle(handle); err != nil {
@@ -88,7 +81,7 @@ func (c *cli) connectAs(ctx context.Context, handle string) (*client, error) {
 func (cl *client) loadKey(handle string) (ed25519.PrivateKey, error) {
 	const variable = "AUTHSOME_IDENTITY_PRIVATE_KEY"
 	// The variable is the key of AUTHSOME_IDENTITY, if that is set.
-	if seed := cl.cli.getenv(variable); seed != "" && handle == cmp.Or(cl.cli.getenv("AUTHSOME_IDENTITY"), handle) {
+	if seed := cl.getenv(variable); seed != "" && handle == cmp.Or(cl.getenv("AUTHSOME_IDENTITY"), handle) {
 		cl.hint += " (the key is from " + variable + ")"
 		key, err := parseSeed(seed)
 		if err != nil {
@@ -114,7 +107,7 @@ func (cl *client) loadKey(handle string) (ed25519.PrivateKey, error) {
 // Authsome has routes of the same names.
 func (cl *client) checkService(ctx context.Context) error {
 	base, err := url.Parse(cl.baseURL)
-	if err != nil || base.Scheme != "http" && base.Scheme != "https" || base.Host == "" || base.User != nil || base.RawQuery != "" {
+	if err != nil || !isPlainHTTPURL(base) {
 		return wrongUsage.errorf("AUTHSOME_BASE_URL must be a plain URL, such as https://audit.example:7999")
 	}
 	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
@@ -139,6 +132,12 @@ func (cl *client) checkService(ctx context.Context) error {
 	return noDaemon.errorf("AUTHSOME_BASE_URL is %s, and what answers there is not the authsome audit daemon. If it is set for the Python authsome, unset it for this command", cl.baseURL)
 }
 
+func isPlainHTTPURL(u *url.URL) bool {
+	isHTTP := u.Scheme == "http" || u.Scheme == "https"
+	hasExtras := u.User != nil || u.RawQuery != ""
+	return isHTTP && u.Host != "" && !hasExtras
+}
+
 func (cl *client) unreachable(err error) error {
 	if wrapped, ok := errors.AsType[*url.Error](err); ok {
 		err = wrapped.Err // without the URL, which may hold search text
@@ -160,7 +159,7 @@ func (cl *client) locate(ctx context.Context) (string, error) {
 		if !cl.start {
 			return "", noDaemon.errorf("the daemon is not running")
 		}
-		d, err = cl.cli.startDaemon(ctx, cl.home, nil)
+		d, err = startDaemon(ctx, cl.home, cl.getenv, nil)
 	}
 	cl.pinned.Store(&d.Certificate)
 	return d.URL, err
@@ -181,16 +180,19 @@ func (cl *client) open(ctx context.Context, method, target string, body []byte) 
 		if cl.baseURL == "" {
 			request.Host = "localhost" // whatever address it listens on
 		}
-		request.Header.Set("Authorization", "PoP "+cl.signer.prove(method, target, body, time.Now()))
+		request.Header.Set("Authorization", "PoP "+cl.signer.signRequest(method, target, body, time.Now()))
 		response, err := cl.http.Do(request)
 		if err == nil {
 			return cl.checkAnswer(response)
 		}
 		// The home's daemon may have ended just now. What never left can be sent again, as can a read.
 		op, _ := errors.AsType[*net.OpError](err)
-		if repeatable := method == http.MethodGet || op != nil && op.Op == "dial"; !repeatable || cl.baseURL != "" || attempt == 3 || !pause(ctx, 50*time.Millisecond) {
+		neverLeft := op != nil && op.Op == "dial"
+		repeatable := cl.baseURL == "" && (neverLeft || method == http.MethodGet)
+		if !repeatable || attempt == 3 {
 			return nil, cl.unreachable(err)
 		}
+		pause(ctx, 50*time.Millisecond)
 	}
 }
 
@@ -226,7 +228,10 @@ func (cl *client) send(ctx context.Context, method, target string, body []byte) 
 // cannot write, which means that it stored nothing, call tries a few more times.
 func call[Answer any](ctx context.Context, cl *client, method, target string, body []byte) (answer Answer, err error) {
 	text, err := cl.send(ctx, method, target, body)
-	for retries := 2; kindOf(err) == unavailable && retries > 0 && pause(ctx, time.Second); retries-- {
+	for retries := 2; kindOf(err) == unavailable && retries > 0; retries-- {
+		if !pause(ctx, time.Second) {
+			break
+		}
 		text, err = cl.send(ctx, method, target, body)
 	}
 	if err == nil && json.Unmarshal(text, &answer) != nil {
@@ -235,13 +240,25 @@ func call[Answer any](ctx context.Context, cl *client, method, target string, bo
 	return answer, err
 }
 
-// ask is call for a command that makes just one request.
-func ask[Answer any](ctx context.Context, c *cli, method, target string, body []byte) (answer Answer, err error) {
-	cl, err := c.connect(ctx)
-	if err != nil {
-		return answer, err
+// addIdentity makes the key unless the request names one. Adding the same
+// identity again, also at the same moment, succeeds and changes nothing.
+func (cl *client) addIdentity(ctx context.Context, request identityRequest) (identityAnswer, error) {
+	if err := checkHandle(request.Handle); err != nil {
+		return identityAnswer{}, err
 	}
-	return call[Answer](ctx, cl, method, target, body)
+	var madeKey bool
+	if request.DID == "" {
+		key, created, err := cl.home.ensureKey(request.Handle)
+		if err != nil {
+			return identityAnswer{}, err
+		}
+		request.DID, madeKey = didOf(key), created
+	}
+	id, err := call[identityAnswer](ctx, cl, http.MethodPost, "/api/identities", jsonBody(request))
+	if madeKey && err != nil && kindOf(err).status/100 == 4 { // with no clear refusal, the key may be registered
+		os.Remove(cl.home.keyFile(request.Handle))
+	}
+	return id, err
 }
 
 const (
@@ -278,7 +295,7 @@ func findDaemon(h home) (d daemonRecord, alive bool, err error) {
 
 // startDaemon returns the home's daemon once it is ready, and starts one with
 // these flags if there is none.
-func (c *cli) startDaemon(ctx context.Context, h home, flags []string) (daemonRecord, error) {
+func startDaemon(ctx context.Context, h home, getenv func(string) string, flags []string) (daemonRecord, error) {
 	if err := h.create(); err != nil {
 		return daemonRecord{}, noDaemon.errorf("cannot start the daemon: %v", err)
 	}
@@ -300,12 +317,13 @@ func (c *cli) startDaemon(ctx context.Context, h home, flags []string) (daemonRe
 		case failure != nil:
 			return d, failure
 		case turn == nil:
-			if turn, err = lockFile(h.path(startLockFile)); turn != nil {
+			turn, err = lockFile(h.path(startLockFile))
+			if turn != nil {
 				defer turn.Close()
 				continue // another starter may have finished meanwhile
 			}
 		case ended == nil:
-			ended, err = c.spawnDaemon(h, flags)
+			ended, err = spawnDaemon(h, getenv, flags)
 		}
 		if failure != nil {
 			ended = nil // it lost to another daemon, which may yet end too
@@ -321,7 +339,7 @@ func (c *cli) startDaemon(ctx context.Context, h home, flags []string) (daemonRe
 
 // spawnDaemon starts a daemon that has nothing of this process: no terminal,
 // pipe, folder or secret. If it ends, the channel says why.
-func (c *cli) spawnDaemon(h home, flags []string) (<-chan error, error) {
+func spawnDaemon(h home, getenv func(string) string, flags []string) (<-chan error, error) {
 	program, err := os.Executable()
 	if err != nil {
 		return nil, err
@@ -338,8 +356,8 @@ func (c *cli) spawnDaemon(h home, flags []string) (<-chan error, error) {
 	cmd := exec.Command(program, append([]string{"daemon", "serve"}, flags...)...)
 	cmd.Dir, cmd.Stdout, cmd.Stderr = filepath.VolumeName(program)+string(filepath.Separator), output, output
 	cmd.Env = []string{"AUTHSOME_HOME=" + string(h)}
-	for _, name := range []string{"AUTHSOME_HOST", "AUTHSOME_PORT"} {
-		if text := c.getenv(name); text != "" {
+	for _, name := range []string{"AUTHSOME_HOST", "AUTHSOME_PORT", "GORACE"} {
+		if text := getenv(name); text != "" {
 			cmd.Env = append(cmd.Env, name+"="+text)
 		}
 	}
@@ -364,27 +382,6 @@ func (c *cli) spawnDaemon(h home, flags []string) (<-chan error, error) {
 		ended <- kind.errorf("cannot start the daemon: %s", why)
 	}()
 	return ended, nil
-}
-
-// addIdentity makes the key unless the request names one. Adding the same
-// identity again, also at the same moment, succeeds and changes nothing.
-func (cl *client) addIdentity(ctx context.Context, request identityRequest) (identityAnswer, error) {
-	if err := checkHandle(request.Handle); err != nil {
-		return identityAnswer{}, err
-	}
-	var madeKey bool
-	if request.DID == "" {
-		key, created, err := cl.home.ensureKey(request.Handle)
-		if err != nil {
-			return identityAnswer{}, err
-		}
-		request.DID, madeKey = didOf(key), created
-	}
-	id, err := call[identityAnswer](ctx, cl, http.MethodPost, "/api/identities", jsonBody(request))
-	if madeKey && err != nil && kindOf(err).status/100 == 4 { // with no clear refusal, the key may be registered
-		os.Remove(cl.home.keyFile(request.Handle))
-	}
-	return id, err
 }
 
 // pause sleeps, and returns false if ctx ended first.

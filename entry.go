@@ -1,7 +1,7 @@
 package main
 
 // What can be said of a stored entry: its keys, what it is found by, whether
-// it matches a search, and its form in a CSV file.
+// it matches a search, its form in a CSV file, and its times.
 
 import (
 	"crypto/sha256"
@@ -115,19 +115,9 @@ func csvCell(text string) string {
 const timeLayout = "2006-01-02T15:04:05.000000Z"
 
 // appendTime writes t as entries hold it: in UTC, with six decimals.
-func appendTime(dst []byte, t time.Time) []byte {
-	// The time package has a fast path for RFC 3339, and none for timeLayout.
-	dst = t.UTC().AppendFormat(dst, time.RFC3339)
-	dst = dst[:len(dst)-1]
-	point := len(dst)
-	dst = strconv.AppendInt(dst, int64(1e6+t.Nanosecond()/1e3), 10)
-	dst[point] = '.'
-	return append(dst, 'Z')
-}
+func appendTime(dst []byte, t time.Time) []byte { return t.UTC().AppendFormat(dst, timeLayout) }
 
-func formatTime(t time.Time) string {
-	return string(appendTime(make([]byte, 0, len(timeLayout)), t))
-}
+func formatTime(t time.Time) string { return t.UTC().Format(timeLayout) }
 
 var errBadTime = errors.New("not a time: use RFC 3339, such as 2026-06-15T08:00:00Z, or Unix seconds or milliseconds")
 
@@ -156,7 +146,8 @@ func parseTimeOrDate(text string, zone *time.Location) (time.Time, error) {
 }
 
 func parseCalendarTime(text string, zone *time.Location) (t time.Time, err error) {
-	if t, err = time.Parse(time.RFC3339, text); err == nil {
+	t, err = time.Parse(time.RFC3339, text)
+	if err == nil {
 		return t, nil
 	}
 	text = strings.ToUpper(text)
@@ -171,7 +162,8 @@ func parseCalendarTime(text string, zone *time.Location) (t time.Time, err error
 		text = text[:17] + "59" + text[19:]
 	}
 	for _, offset := range []string{"Z07:00", "", "Z0700", "Z07"} {
-		if t, err = time.ParseInLocation("2006-01-02T15:04:05"+offset, text, zone); err == nil {
+		t, err = time.ParseInLocation("2006-01-02T15:04:05"+offset, text, zone)
+		if err == nil {
 			break
 		}
 	}

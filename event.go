@@ -50,6 +50,122 @@ type draft struct {
 	rest   []byte // the entry's text after received_at, without the closing brace
 }
 
+// draftBody drafts every event of a request, or none.
+func draftBody(body string, sender actor) (drafts []draft, single bool, err error) {
+	events, single, err := splitBody(body, maxRequestEvents)
+	if err != nil {
+		return nil, false, err
+	}
+	var parser jsonParser
+	drafts, size := make([]draft, len(events)), 0
+	for i, text := range events {
+		if drafts[i], err = draftPosted(&parser, text, i+1, sender); err != nil {
+			return nil, false, err
+		}
+		size += len(drafts[i].rest)
+		if size > maxRequestEntryBytes {
+			return nil, false, tooLarge.errorf("the events would take over %d MiB once stored: send them in several parts", maxRequestEntryBytes>>20)
+		}
+	}
+	return drafts, single, nil
+}
+
+// splitBody returns the text of each event in a body: an event, {"event":{…}},
+// […], {"events":[…]}, or several of these in a row. single is set if the body
+// is one of the first two.
+func splitBody(body string, maxEvents int) (events []string, single bool, err error) {
+	s := bodySplitter{maxEvents: maxEvents}
+	p := jsonParser{text: strings.TrimPrefix(body, byteOrderMark)}
+	if p.atEnd() {
+		return nil, false, invalid.errorf(`there is no event: send JSON such as {"event":"deploy.finished"}`)
+	}
+	for !p.atEnd() {
+		switch p.peek() {
+		case '[':
+			err = s.array(&p)
+		case '{':
+			err = s.object(&p)
+		default:
+			err = p.expected("{ or [")
+		}
+		if kindOf(err) == tooLarge {
+			return nil, false, err
+		} else if err != nil {
+			return nil, false, invalid.errorf("event %d: %v", len(s.events)+1, err)
+		}
+	}
+	return s.events, len(s.events) == 1 && !s.listed, nil
+}
+
+type bodySplitter struct {
+	maxEvents int
+	events    []string
+	listed    bool // an array was seen
+}
+
+func (s *bodySplitter) add(event string) error {
+	if len(s.events) == s.maxEvents {
+		return tooLarge.errorf("there are more than %d events: send them in several parts", s.maxEvents)
+	}
+	s.events = append(s.events, event)
+	return nil
+}
+
+func (s *bodySplitter) array(p *jsonParser) error {
+	s.listed = true
+	return p.each(func(string) error { return s.add(p.span()) })
+}
+
+// object tells an event from a wrapper. An event may have a detail called events.
+func (s *bodySplitter) object(p *jsonParser) error {
+	start, members := p.pos, 0
+	var event, events string
+	err := p.each(func(name string) error {
+		text := p.span()
+		members++
+		if name == "event" && event == "" {
+			event = text
+		} else if name == "events" {
+			events = text
+		}
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	wrapsOne, wrapsMany := strings.HasPrefix(event, "{"), event == "" && strings.HasPrefix(events, "[")
+	switch {
+	case (wrapsOne || wrapsMany) && members > 1:
+		return fmt.Errorf("keys beside a wrapped event or list of events would be lost: move them into the event")
+	case wrapsOne:
+		return s.add(event)
+	case wrapsMany:
+		return s.array(&jsonParser{text: events})
+	}
+	return s.add(p.text[start:p.pos])
+}
+
+// draftPosted drafts one event as a sender posted it. Its errors name the
+// event by its position, counted from 1.
+func draftPosted(p *jsonParser, text string, position int, sender actor) (draft, error) {
+	if len(text) > maxEventBytes {
+		return draft{}, tooLarge.errorf("event %d is over %d KiB: send fewer or shorter details", position, maxEventBytes>>10)
+	}
+	event, err := p.parse(text)
+	if err != nil {
+		return draft{}, invalid.errorf("event %d: %v", position, err)
+	}
+	d, err := newDraft(event, attribution{actor: sender})
+	if err != nil {
+		return draft{}, kindOf(err).errorf("event %d: %v", position, err)
+	}
+	if isReservedEvent(d.labels[eventLabel]) {
+		return draft{}, forbidden.refusal("reserved_event", fmt.Sprintf(
+			"event %d: field event: identity.*, principal.*, auth.* and audit.* are the daemon's own; choose another name", position))
+	}
+	return d, nil
+}
+
 // newDraft is the only way to a draft, so nothing is stored unredacted. It may
 // change event's members. Its errors name the field and never repeat a value.
 func newDraft(event value, from attribution) (draft, error) {
@@ -62,12 +178,13 @@ func newDraft(event value, from attribution) (draft, error) {
 		return draft{}, err
 	}
 	var d draft
-	if d.minted = sent.id.kind == jsonNull; d.minted {
+	d.minted, d.timed = sent.id.kind == jsonNull, sent.timestamp.kind != jsonNull
+	if d.minted {
 		d.eventID = newEventID()
 	} else if d.eventID, err = checkName("event_id", sent.id); err != nil {
 		return draft{}, err
 	}
-	if d.timed = sent.timestamp.kind != jsonNull; d.timed {
+	if d.timed {
 		t, err := parseTime(sent.timestamp.text, time.UTC)
 		if err != nil {
 			return draft{}, invalid.errorf("field timestamp is %v", err)
@@ -166,16 +283,14 @@ func splitEvent(event value) sentFields {
 	return sent
 }
 
+const nameCharacters = "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789_.:-"
+
 func checkName(field string, v value) (string, error) {
 	if v.kind == jsonNull {
 		return "", invalid.errorf("field %s is required", field)
 	}
-	ok := v.kind == jsonString && len(v.text) >= 1 && len(v.text) <= 128
-	for i := 0; ok && i < len(v.text); i++ {
-		c := v.text[i]
-		ok = 'a' <= c && c <= 'z' || isDigit(c) || 'A' <= c && c <= 'Z' || c == '_' || c == '.' || c == ':' || c == '-'
-	}
-	if !ok {
+	fits := len(v.text) >= 1 && len(v.text) <= 128
+	if v.kind != jsonString || !fits || strings.Trim(v.text, nameCharacters) != "" {
 		return "", invalid.errorf("field %s must be a string of 1 to 128 characters from A-Z a-z 0-9 _ . : -", field)
 	}
 	if idHoldsSecret(v.text) {
@@ -198,7 +313,8 @@ func flatten(top, metadata []member) (chosen [len(senderLabels)]value, details [
 		var clashes []int
 		for _, m := range level {
 			label := slices.Index(senderLabels[:], m.name)
-			if label >= 0 && chosen[label].kind == jsonNull && (m.kind == jsonString || m.kind == jsonNull) {
+			isText := m.kind == jsonString || m.kind == jsonNull
+			if label >= 0 && chosen[label].kind == jsonNull && isText {
 				chosen[label] = m.value
 				continue
 			}
@@ -215,7 +331,8 @@ func flatten(top, metadata []member) (chosen [len(senderLabels)]value, details [
 			for taken[name] {
 				name = "meta_" + name
 			}
-			if prefixBytes += len(name); prefixBytes > maxEntryBytes {
+			prefixBytes += len(name)
+			if prefixBytes > maxEntryBytes {
 				return chosen, nil, errEntryTooLarge
 			}
 			details[i].name, taken[name] = name, true
@@ -286,118 +403,4 @@ func sortKeys(v value) {
 	for _, m := range v.items {
 		sortKeys(m.value)
 	}
-}
-
-// splitBody returns the text of each event in a body: an event, {"event":{…}},
-// […], {"events":[…]}, or several of these in a row. single is set if the body
-// is one of the first two.
-func splitBody(body string, maxEvents int) (events []string, single bool, err error) {
-	s := bodySplitter{maxEvents: maxEvents}
-	p := jsonParser{text: strings.TrimPrefix(body, byteOrderMark)}
-	if p.peek(); p.pos == len(p.text) {
-		return nil, false, invalid.errorf(`there is no event: send JSON such as {"event":"deploy.finished"}`)
-	}
-	for ; p.pos < len(p.text); p.peek() {
-		switch p.peek() {
-		case '[':
-			err = s.array(&p)
-		case '{':
-			err = s.object(&p)
-		default:
-			err = p.expected("{ or [")
-		}
-		if kindOf(err) == tooLarge {
-			return nil, false, err
-		} else if err != nil {
-			return nil, false, invalid.errorf("event %d: %v", len(s.events)+1, err)
-		}
-	}
-	return s.events, len(s.events) == 1 && !s.listed, nil
-}
-
-type bodySplitter struct {
-	maxEvents int
-	events    []string
-	listed    bool // an array was seen
-}
-
-func (s *bodySplitter) add(event string) error {
-	if len(s.events) == s.maxEvents {
-		return tooLarge.errorf("there are more than %d events: send them in several parts", s.maxEvents)
-	}
-	s.events = append(s.events, event)
-	return nil
-}
-
-func (s *bodySplitter) array(p *jsonParser) error {
-	s.listed = true
-	return p.each(func(string) error { return s.add(p.span()) })
-}
-
-// object tells an event from a wrapper. An event may have a detail called events.
-func (s *bodySplitter) object(p *jsonParser) error {
-	start, members := p.pos, 0
-	var event, events string
-	err := p.each(func(name string) error {
-		text := p.span()
-		if members++; name == "event" && event == "" {
-			event = text
-		} else if name == "events" {
-			events = text
-		}
-		return nil
-	})
-	if err != nil {
-		return err
-	}
-	wrapsOne, wrapsMany := strings.HasPrefix(event, "{"), event == "" && strings.HasPrefix(events, "[")
-	switch {
-	case (wrapsOne || wrapsMany) && members > 1:
-		return fmt.Errorf("keys beside a wrapped event or list of events would be lost: move them into the event")
-	case wrapsOne:
-		return s.add(event)
-	case wrapsMany:
-		return s.array(&jsonParser{text: events})
-	}
-	return s.add(p.text[start:p.pos])
-}
-
-// draftPosted drafts one event as a sender posted it. Its errors name the
-// event by its position, counted from 1.
-func draftPosted(p *jsonParser, text string, position int, sender actor) (draft, error) {
-	if len(text) > maxEventBytes {
-		return draft{}, tooLarge.errorf("event %d is over %d KiB: send fewer or shorter details", position, maxEventBytes>>10)
-	}
-	event, err := p.parse(text)
-	if err != nil {
-		return draft{}, invalid.errorf("event %d: %v", position, err)
-	}
-	d, err := newDraft(event, attribution{actor: sender})
-	if err != nil {
-		return draft{}, kindOf(err).errorf("event %d: %v", position, err)
-	}
-	if isReservedEvent(d.labels[eventLabel]) {
-		return draft{}, forbidden.refusal("reserved_event", fmt.Sprintf(
-			"event %d: field event: identity.*, principal.*, auth.* and audit.* are the daemon's own; choose another name", position))
-	}
-	return d, nil
-}
-
-// draftBody drafts every event of a request, or none.
-func draftBody(body string, sender actor) (drafts []draft, single bool, err error) {
-	events, single, err := splitBody(body, maxRequestEvents)
-	if err != nil {
-		return nil, false, err
-	}
-	var parser jsonParser
-	drafts, size := make([]draft, len(events)), 0
-	for i, text := range events {
-		if drafts[i], err = draftPosted(&parser, text, i+1, sender); err != nil {
-			return nil, false, err
-		}
-		if size += len(drafts[i].rest); size > maxRequestEntryBytes {
-			return nil, false, tooLarge.errorf("the events would take over %d MiB once stored: send them in several parts", maxRequestEntryBytes>>20)
-		}
-	}
-	return drafts, single, nil
 }

@@ -86,6 +86,7 @@ func TestKillsUnderLoadLoseAndRepeatNothing(t *testing.T) {
 	current.Store(h.caller(ownerName))
 	var clients sync.WaitGroup
 	var finish atomic.Bool
+	var posted atomic.Int64
 	acknowledged := make([][]string, 8)
 	for client := range acknowledged {
 		clients.Go(func() {
@@ -97,17 +98,20 @@ func TestKillsUnderLoadLoseAndRepeatNothing(t *testing.T) {
 					body += fmt.Sprintf(`{"event":"load","event_id":%q}`, ids[i])
 				}
 				for tries := 0; current.Load().do("POST", "/audit/events", body).status != 200; tries++ {
-					if time.Sleep(10 * time.Millisecond); tries == 3000 {
+					time.Sleep(10 * time.Millisecond)
+					if tries == 3000 {
 						t.Errorf("%s was never acknowledged", ids[0])
 						return
 					}
 				}
+				posted.Add(1)
 				acknowledged[client] = append(acknowledged[client], ids...)
 			}
 		})
 	}
 	for round := range 12 {
-		time.Sleep(rand.N(120 * time.Millisecond))
+		goal := posted.Load() + 1 + rand.Int64N(100)
+		eventually(t, "more is acknowledged", func() bool { return posted.Load() >= goal })
 		if round%4 == 3 {
 			h.ok("daemon", "stop")
 		} else {
@@ -122,7 +126,8 @@ func TestKillsUnderLoadLoseAndRepeatNothing(t *testing.T) {
 	stored, total := storedIDs(h, "load"), 0
 	for _, ids := range acknowledged {
 		for _, id := range ids {
-			if total++; stored[id] != 1 {
+			total++
+			if stored[id] != 1 {
 				t.Fatalf("%s is stored %d times", id, stored[id])
 			}
 		}
@@ -193,7 +198,7 @@ func TestMoreLoadThanItCanTake(t *testing.T) {
 	t.Logf("%d accepted, %d busy; the daemon's peak is %.0f MB", accepted.Load(), busy.Load(), peak)
 	equal(t, "refused as unknown", unknown.Load(), 100)
 	equal(t, "stored", owner.get("/api/audit/summary?event=big").get("count").text, fmt.Sprint(accepted.Load()*maxRequestEvents))
-	if accepted.Load() == 0 || peak > 300 { // 2,500 MB were sent
+	if accepted.Load() == 0 || peak > 300 && !underRaceDetector() { // 2,500 MB were sent
 		t.Error("it accepted nothing, or its memory is not bounded")
 	}
 	h.ok("verify")

@@ -5,6 +5,7 @@ package main
 // a clock that the test sets.
 
 import (
+	"bufio"
 	"bytes"
 	"cmp"
 	"crypto/ed25519"
@@ -12,11 +13,13 @@ import (
 	"fmt"
 	"io"
 	"log"
+	"net"
 	"net/http"
 	"net/http/httptest"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"runtime/debug"
 	"slices"
 	"strconv"
 	"strings"
@@ -36,17 +39,32 @@ var builtBinary = sync.OnceValues(func() (string, error) {
 	path := filepath.Join(folder, "authsome")
 	build := exec.Command("go", "build", "-o", path, ".")
 	build.Env = append(os.Environ(), "CGO_ENABLED=0")
+	if underRaceDetector() {
+		build = exec.Command("go", "build", "-race", "-o", path, ".")
+	}
 	if output, err := build.CombinedOutput(); err != nil {
 		return "", fmt.Errorf("go build: %v\n%s", err, output)
 	}
 	return path, nil
 })
 
+func underRaceDetector() bool {
+	info, _ := debug.ReadBuildInfo()
+	return slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
+}
+
+// raceReports is how the files start in which the built binary reports races.
+// On stderr, a daemon's report would go unseen.
+func raceReports() string { return filepath.Join(must(binaryFolder()), "race") }
+
 func TestMain(m *testing.M) {
-	m.Run()
-	if folder, err := binaryFolder(); err == nil {
-		os.RemoveAll(folder)
+	code := m.Run()
+	for _, report := range must(filepath.Glob(raceReports() + ".*")) {
+		fmt.Printf("the built binary has a race:\n%s", must(os.ReadFile(report)))
+		code = 1
 	}
+	os.RemoveAll(must(binaryFolder()))
+	os.Exit(code)
 }
 
 // must ends the test with a panic where a step that is not under test fails.
@@ -154,6 +172,9 @@ func (h *testHome) with(env ...string) *testHome {
 func (h *testHome) command(args ...string) *exec.Cmd {
 	cmd := exec.Command(must(builtBinary()), args...)
 	cmd.Env = append([]string{"PATH=" + os.Getenv("PATH"), "HOME=" + string(h.home), "TZ=UTC"}, h.env...)
+	if underRaceDetector() {
+		cmd.Env = append(cmd.Env, "GORACE=atexit_sleep_ms=0 log_path="+raceReports())
+	}
 	return cmd
 }
 
@@ -277,14 +298,15 @@ func (c *testCaller) request(method, target, body string) *http.Request {
 	r := must(http.NewRequest(method, c.url+target, strings.NewReader(body)))
 	r.Header.Set("Authorization", c.authorization)
 	if c.authorization == "" {
-		r.Header.Set("Authorization", "PoP "+c.signer.prove(method, target, []byte(body), c.now()))
+		r.Header.Set("Authorization", "PoP "+c.signer.signRequest(method, target, []byte(body), c.now()))
 	}
 	return r
 }
 
-// exchange gives status 0, and the error as the body, if there was no whole answer.
-func exchange(r *http.Request) reply {
-	response, err := testHTTP.Do(r)
+func exchange(r *http.Request) reply { return replyOf(testHTTP.Do(r)) }
+
+// replyOf gives status 0, and the error as the body, if there was no whole answer.
+func replyOf(response *http.Response, err error) reply {
 	if err != nil {
 		return reply{body: err.Error()}
 	}
@@ -298,6 +320,27 @@ func exchange(r *http.Request) reply {
 
 func (c *testCaller) do(method, target, body string) reply {
 	return exchange(c.request(method, target, body))
+}
+
+// begin sends a request's headers, and returns once the daemon has accepted its
+// credentials and asks for the body. finish sends that, and does not wait for the answer.
+func (c *testCaller) begin(method, target, body string) (finish func() <-chan reply) {
+	c.t.Helper()
+	conn := must(net.Dial("tcp", strings.TrimPrefix(c.url, "http://")))
+	c.t.Cleanup(func() { conn.Close() })
+	conn.SetDeadline(time.Now().Add(2 * time.Minute))
+	fmt.Fprintf(conn, "%s %s HTTP/1.1\r\nHost: localhost\r\nAuthorization: %s\r\nExpect: 100-continue\r\nContent-Length: %d\r\n\r\n",
+		method, target, c.request(method, target, body).Header.Get("Authorization"), len(body))
+	answers := bufio.NewReader(conn)
+	if first := must(http.ReadResponse(answers, nil)); first.StatusCode != http.StatusContinue {
+		c.t.Fatalf("%s %s: status %d before the body", method, target, first.StatusCode)
+	}
+	return func() <-chan reply {
+		answer := make(chan reply, 1)
+		io.WriteString(conn, body)
+		go func() { answer <- replyOf(http.ReadResponse(answers, nil)) }()
+		return answer
+	}
 }
 
 // expect makes a request that must get this status, and returns the answer's body.

@@ -1,5 +1,7 @@
 package main
 
+// The home's files: where they are, and how they are read and written.
+
 import (
 	"crypto/ed25519"
 	"encoding/hex"
@@ -56,14 +58,16 @@ func (h home) readKey(handle string) (ed25519.PrivateKey, error) {
 // ensureKey returns the handle's key, and makes it if there is none. Processes
 // that race to make it all get the same one.
 func (h home) ensureKey(handle string) (key ed25519.PrivateKey, created bool, err error) {
-	if key, err = h.readKey(handle); !errors.Is(err, fs.ErrNotExist) {
+	key, err = h.readKey(handle)
+	if !errors.Is(err, fs.ErrNotExist) {
 		return key, false, err
 	}
 	if err := h.create(); err != nil {
 		return nil, false, err
 	}
 	err = writeFile(h.keyFile(handle), randomHex(ed25519.SeedSize)+"\n", os.Link)
-	if created = err == nil; !created && !errors.Is(err, fs.ErrExist) {
+	created = err == nil
+	if !created && !errors.Is(err, fs.ErrExist) {
 		return nil, false, err
 	}
 	key, err = h.readKey(handle)

@@ -1,6 +1,7 @@
 package main
 
-// Who may act: principals, their identities, and those identities' tokens.
+// Who may act, and how they show it: principals, their identities and tokens,
+// an identity's key as a DID, and the JWT that it signs for a request.
 
 import (
 	"crypto/ed25519"
@@ -66,18 +67,19 @@ func newSecret() string { return "authsome_" + randomHex(24) }
 
 func hashSecret(secret string) digest { return sha256.Sum256([]byte(secret)) }
 
-// A directory is a snapshot, never changed once it is published.
-type directory struct {
+// accounts are all principals, identities and tokens at one moment. They are
+// never changed once they are published.
+type accounts struct {
 	principals map[string]principal // by id
 	identities map[string]identity  // by handle
 	tokens     map[digest]token     // by hashSecret
 }
 
-func newDirectory() *directory {
-	return &directory{map[string]principal{}, map[string]identity{}, map[digest]token{}}
+func newAccounts() *accounts {
+	return &accounts{map[string]principal{}, map[string]identity{}, map[digest]token{}}
 }
 
-func (d *directory) findPrincipal(nameOrID string) (principal, bool) {
+func (d *accounts) findPrincipal(nameOrID string) (principal, bool) {
 	for _, p := range d.principals {
 		if p.ID == nameOrID || fold(p.Name) == fold(nameOrID) {
 			return p, true
@@ -88,7 +90,7 @@ func (d *directory) findPrincipal(nameOrID string) (principal, bool) {
 
 // hasAdminBesides reports whether an admin could still sign in without the
 // identities that gone picks.
-func (d *directory) hasAdminBesides(gone func(identity) bool) bool {
+func (d *accounts) hasAdminBesides(gone func(identity) bool) bool {
 	for _, id := range d.identities {
 		if !id.Revoked && !gone(id) && d.principals[id.PrincipalID].Role == roleAdmin {
 			return true
@@ -99,7 +101,7 @@ func (d *directory) hasAdminBesides(gone func(identity) bool) bool {
 
 // replay applies a stored entry, if it is one of the daemon's own that changed
 // a principal or an identity.
-func (d *directory) replay(entry value) {
+func (d *accounts) replay(entry value) {
 	name := entry.get("event").text
 	if !strings.HasPrefix(name, "principal.") && !strings.HasPrefix(name, "identity.") || entry.get("imported_by").kind != jsonNull {
 		return
@@ -132,9 +134,10 @@ func checkHandle(handle string) error {
 
 func checkPrincipal(p principal) error {
 	first, _ := utf8.DecodeRuneInString(p.Name)
+	startsWell := unicode.IsLetter(first) || unicode.IsDigit(first)
+	showsWhole := strings.TrimSpace(p.Name) == p.Name && !strings.ContainsFunc(p.Name, func(r rune) bool { return !unicode.IsPrint(r) })
 	switch {
-	case !unicode.IsLetter(first) && !unicode.IsDigit(first) || utf8.RuneCountInString(p.Name) > 64 ||
-		strings.TrimSpace(p.Name) != p.Name || strings.ContainsFunc(p.Name, func(r rune) bool { return !unicode.IsPrint(r) }):
+	case !startsWell || !showsWhole || utf8.RuneCountInString(p.Name) > 64:
 		return invalid.errorf("a principal's name is 1 to 64 printable characters, and starts with a letter or digit")
 	case principalIDPattern.MatchString(fold(p.Name)) || changedByRedaction(p.Name):
 		return invalid.errorf("that name looks like an id or a secret: choose another")
@@ -212,19 +215,19 @@ func rebase(dst []byte, dstBase uint, src []byte, srcBase uint) {
 	}
 }
 
-// A proof of possession is a JWT (RFC 7519) that an identity signs with
-// Ed25519 (RFC 8037) for one request: its method, target and body.
+// An identity signs a JWT (RFC 7519) with Ed25519 (RFC 8037) for one request:
+// its method, target and body. Users know this as a proof of possession, or PoP.
 
 const (
-	proofAudience = "authsome-daemon"
-	proofLife     = time.Minute
-	maxProofLife  = 5 * time.Minute
-	maxClockSkew  = 30 * time.Second
+	jwtAudience  = "authsome-daemon"
+	jwtLife      = time.Minute
+	maxJWTLife   = 5 * time.Minute
+	maxClockSkew = 30 * time.Second
 )
 
 var jwtEncoding = base64.RawURLEncoding.Strict()
 
-// A signer makes proofs for one identity.
+// A signer signs requests as one identity.
 type signer struct {
 	handle, did string
 	key         ed25519.PrivateKey
@@ -232,14 +235,14 @@ type signer struct {
 
 func newSigner(handle string, key ed25519.PrivateKey) signer { return signer{handle, didOf(key), key} }
 
-func (s signer) prove(method, target string, body []byte, now time.Time) string {
+func (s signer) signRequest(method, target string, body []byte, now time.Time) string {
 	return signJWT(s.key, `{"alg":"EdDSA","typ":"JWT"}`, s.claims(method, target, body, now))
 }
 
 func (s signer) claims(method, target string, body []byte, now time.Time) value {
 	return objectValue(
-		stringMember("iss", s.did), stringMember("sub", s.handle), stringMember("aud", proofAudience),
-		intMember("iat", now.Unix()), intMember("exp", now.Add(proofLife).Unix()), stringMember("jti", randomHex(16)),
+		stringMember("iss", s.did), stringMember("sub", s.handle), stringMember("aud", jwtAudience),
+		intMember("iat", now.Unix()), intMember("exp", now.Add(jwtLife).Unix()), stringMember("jti", randomHex(16)),
 		stringMember("htm", method), stringMember("htu", target), stringMember("body_sha256", sha256Hex(body)))
 }
 
@@ -254,66 +257,66 @@ func sha256Hex(body []byte) string {
 	return hex.EncodeToString(sum[:])
 }
 
-// A proof is what remains to check once checkProof has passed: that the key is
+// A signedRequest is what remains to check once checkRequestJWT has passed: that the key is
 // the handle's, that the id is new, and that the body has this digest.
-type proof struct {
-	did, handle, id, bodyDigest string
+type signedRequest struct {
+	did, handle, id, bodySHA256 string
 	expires                     time.Time
 }
 
-func badProof(what string) error {
+func badJWT(what string) error {
 	return unauthenticated.refusal("invalid_proof", "the proof is refused: "+what)
 }
 
-// checkProof checks a JWT's form, signature and times, and that it was made
+// checkRequestJWT checks a JWT's form, signature and times, and that it was made
 // for this method and target. The body is checked later, so that nobody
 // unknown can make the daemon read one into memory.
-func checkProof(jwt, method, target string, now time.Time) (proof, error) {
+func checkRequestJWT(jwt, method, target string, now time.Time) (signedRequest, error) {
 	parts := strings.SplitN(jwt, ".", 4)
 	if len(parts) != 3 {
-		return proof{}, badProof("it is not a JWT of three parts")
+		return signedRequest{}, badJWT("it is not a JWT of three parts")
 	}
 	header, claims := jwtObject(parts[0]), jwtObject(parts[1])
 	if header.get("alg").text != "EdDSA" || header.get("crit").kind != jsonNull {
-		return proof{}, badProof("its header must have alg EdDSA, and no crit")
+		return signedRequest{}, badJWT("its header must have alg EdDSA, and no crit")
 	}
 	for _, name := range [...]string{"iss", "sub", "jti", "htm", "htu", "body_sha256"} {
 		if claim := claims.get(name); claim.kind != jsonString || claim.text == "" {
-			return proof{}, badProof("claim " + name + " must be a string that is not empty")
+			return signedRequest{}, badJWT("claim " + name + " must be a string that is not empty")
 		}
 	}
-	p := proof{did: claims.get("iss").text, handle: claims.get("sub").text, id: claims.get("jti").text,
-		bodyDigest: strings.ToLower(claims.get("body_sha256").text)}
+	p := signedRequest{did: claims.get("iss").text, handle: claims.get("sub").text, id: claims.get("jti").text,
+		bodySHA256: strings.ToLower(claims.get("body_sha256").text)}
 	key, err := parseDID(p.did)
 	if err != nil {
-		return proof{}, badProof("claim iss is " + err.Error())
+		return signedRequest{}, badJWT("claim iss is " + err.Error())
 	}
 	signature, err := jwtEncoding.DecodeString(parts[2])
 	if err != nil || !ed25519.Verify(key, []byte(jwt[:len(parts[0])+1+len(parts[1])]), signature) {
-		return proof{}, badProof("its signature was not made by the key in iss")
+		return signedRequest{}, badJWT("its signature was not made by the key in iss")
 	}
 	audience := claims.get("aud")
 	switch {
-	case audience.text != proofAudience && !slices.ContainsFunc(audience.items, func(m member) bool { return m.name == "" && m.text == proofAudience }):
-		return proof{}, badProof("claim aud must be " + proofAudience)
+	case audience.text != jwtAudience && !slices.ContainsFunc(audience.items, func(m member) bool { return m.name == "" && m.text == jwtAudience }):
+		return signedRequest{}, badJWT("claim aud must be " + jwtAudience)
 	case claims.get("htm").text != method:
-		return proof{}, badProof("claim htm is not this request's method")
+		return signedRequest{}, badJWT("claim htm is not this request's method")
 	case claims.get("htu").text != target:
-		return proof{}, badProof("claim htu is not this request's path and query, as sent")
+		return signedRequest{}, badJWT("claim htu is not this request's path and query, as sent")
 	}
-	p.expires, err = checkProofTimes(claims, now)
+	p.expires, err = checkJWTTimes(claims, now)
 	return p, err
 }
 
-func checkProofTimes(claims value, now time.Time) (expires time.Time, err error) {
+func checkJWTTimes(claims value, now time.Time) (expires time.Time, err error) {
 	issued, hasIssued := jwtTime(claims.get("iat"))
 	expires, hasExpires := jwtTime(claims.get("exp"))
 	notBefore, _ := jwtTime(claims.get("nbf"))
 	switch latest := now.Add(maxClockSkew); {
 	case !hasIssued || !hasExpires:
-		err = badProof("claims iat and exp must be Unix times in seconds")
-	case expires.Before(issued) || expires.Sub(issued) > maxProofLife:
-		err = badProof("claim exp must lie at most 5 minutes after iat")
+		err = badJWT("claims iat and exp must be Unix times in seconds")
+	case expires.Before(issued) || expires.Sub(issued) > maxJWTLife:
+		err = badJWT("claim exp must lie at most 5 minutes after iat")
 	case issued.After(latest) || notBefore.After(latest):
 		err = unauthenticated.refusal("proof_not_yet_valid", "the proof is dated in the future: check the sender's clock")
 	case now.After(expires.Add(maxClockSkew)):
@@ -335,7 +338,8 @@ func jwtObject(part string) value {
 
 func jwtTime(v value) (time.Time, bool) {
 	seconds, err := strconv.ParseFloat(v.text, 64)
-	if v.kind != jsonNumber || err != nil || seconds < 0 || seconds > 1e11 {
+	inRange := 0 <= seconds && seconds <= 1e11
+	if v.kind != jsonNumber || err != nil || !inRange {
 		return time.Time{}, false
 	}
 	return time.UnixMilli(int64(seconds * 1e3)), true

@@ -62,13 +62,13 @@ func TestProofClaims(t *testing.T) {
 		for _, change := range c.changes {
 			claims.items = append(slices.DeleteFunc(claims.items, func(m member) bool { return m.name == change.name }), change)
 		}
-		_, err := checkProof(signJWT(s.key, `{"alg":"EdDSA"}`, claims), "GET", "/x?y=1", now)
+		_, err := checkRequestJWT(signJWT(s.key, `{"alg":"EdDSA"}`, claims), "GET", "/x?y=1", now)
 		if (err == nil) != (c.refusal == "") || err != nil && (!strings.Contains(err.Error(), c.refusal) || kindOf(err) != unauthenticated) {
 			t.Errorf("%s: got %v, want %q", appendJSON(nil, objectValue(c.changes...)), err, c.refusal)
 		}
 	}
 	for _, header := range []string{`{"alg":"none"}`, `{"alg":"HS256"}`, `{"alg":"EdDSA","crit":["b64"]}`, `[]`} {
-		if _, err := checkProof(signJWT(s.key, header, s.claims("GET", "/", nil, now)), "GET", "/", now); err == nil {
+		if _, err := checkRequestJWT(signJWT(s.key, header, s.claims("GET", "/", nil, now)), "GET", "/", now); err == nil {
 			t.Errorf("the header %s is accepted", header)
 		}
 	}
@@ -76,12 +76,12 @@ func TestProofClaims(t *testing.T) {
 
 func FuzzProof(f *testing.F) {
 	s, now := newSigner("bot", ed25519.NewKeyFromSeed(make([]byte, 32))), time.Unix(1_800_000_000, 0)
-	valid := s.prove("GET", "/", nil, now)
+	valid := s.signRequest("GET", "/", nil, now)
 	for _, seed := range []string{valid, valid + ".", valid[:len(valid)-1], "..", "e30.e30.", ""} {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, jwt string) {
-		p, err := checkProof(jwt, "GET", "/", now)
+		p, err := checkRequestJWT(jwt, "GET", "/", now)
 		if err == nil && (p.did != s.did || p.handle != s.handle) || err != nil && kindOf(err) != unauthenticated {
 			t.Fatalf("got %+v, %v", p, err)
 		}

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"unicode"
 	"unicode/utf16"
 	"unicode/utf8"
 )
@@ -90,7 +91,7 @@ func (p *jsonParser) parse(text string) (value, error) {
 	if err != nil {
 		return value{}, err
 	}
-	if p.peek(); p.pos < len(text) {
+	if !p.atEnd() {
 		return value{}, p.expected("the end")
 	}
 	return v, nil
@@ -106,11 +107,25 @@ func (p *jsonParser) expected(what string) error {
 // peek moves past white space and returns the next byte, or 0 at the end.
 func (p *jsonParser) peek() byte {
 	for ; p.pos < len(p.text); p.pos++ {
-		if c := p.text[p.pos]; c != ' ' && c != '\n' && c != '\r' && c != '\t' {
+		switch c := p.text[p.pos]; c {
+		case ' ', '\n', '\r', '\t':
+		default:
 			return c
 		}
 	}
 	return 0
+}
+
+// atEnd moves past white space, and reports whether that was all.
+func (p *jsonParser) atEnd() bool {
+	p.peek()
+	return p.pos == len(p.text)
+}
+
+// takeToken moves past white space, and then past the next byte if it is c.
+func (p *jsonParser) takeToken(c byte) bool {
+	p.peek()
+	return p.take(c)
 }
 
 // take moves past the next byte if it is c.
@@ -178,7 +193,7 @@ func (p *jsonParser) each(read func(name string) error) error {
 		closer = '}'
 	}
 	p.pos++
-	if p.peek(); p.take(closer) {
+	if p.takeToken(closer) {
 		return nil
 	}
 	for {
@@ -191,14 +206,14 @@ func (p *jsonParser) each(read func(name string) error) error {
 			if name, err = p.string(); err != nil {
 				return err
 			}
-			if p.peek(); !p.take(':') {
+			if !p.takeToken(':') {
 				return p.expected("a colon")
 			}
 		}
 		if err := read(name); err != nil {
 			return err
 		}
-		if p.peek(); p.take(closer) {
+		if p.takeToken(closer) {
 			return nil
 		}
 		if !p.take(',') {
@@ -227,7 +242,8 @@ func (p *jsonParser) span() string {
 			if depth == 0 {
 				return p.text[start:p.pos]
 			}
-			if depth--; depth == 0 {
+			depth--
+			if depth == 0 {
 				p.pos++
 				return p.text[start:p.pos]
 			}
@@ -274,12 +290,14 @@ const (
 	escapeLetters = `"\bfnrt/`
 )
 
+func needsNoEscape(c byte) bool { return c >= ' ' && c != '"' && c != '\\' }
+
 func (p *jsonParser) string() (string, error) {
 	var decoded []byte // stays nil until the first escape
 	p.pos++
 	for {
 		start, end := p.pos, p.pos
-		for end < len(p.text) && p.text[end] >= ' ' && p.text[end] != '"' && p.text[end] != '\\' {
+		for end < len(p.text) && needsNoEscape(p.text[end]) {
 			end++
 		}
 		p.pos = end
@@ -367,7 +385,7 @@ func appendString(dst []byte, text string) []byte {
 	start := 0
 	for i := 0; i < len(text); {
 		c := text[i]
-		if ' ' <= c && c <= '~' && c != '"' && c != '\\' {
+		if c <= '~' && needsNoEscape(c) {
 			i++
 			continue
 		}
@@ -389,6 +407,5 @@ func appendString(dst []byte, text string) []byte {
 // controlsDisplay reports whether r can move the cursor, break a line or
 // reorder text: C0 and C1 controls, line separators and bidirectional controls.
 func controlsDisplay(r rune) bool {
-	return r < ' ' || 0x7f <= r && r <= 0x9f || r == 0x061c || r == 0x200e || r == 0x200f ||
-		0x2028 <= r && r <= 0x202e || 0x2066 <= r && r <= 0x2069
+	return unicode.IsControl(r) || r > unicode.MaxLatin1 && unicode.In(r, unicode.Bidi_Control, unicode.Zl, unicode.Zp)
 }

@@ -1,24 +1,30 @@
 // Authsome is the audit log for AI agents: a daemon, a CLI and a dashboard in
 // one binary.
 //
-// The package is flat, and a file's prefix says where it belongs:
+// The package is flat. A file's prefix is its room, and uses run one way:
 //
-//	cli*.go    flags in, text out; the daemon's one HTTP client
-//	api*.go    routes, credentials and scope; no SQL
-//	store*.go  the schema, the one writer and the queries; no HTTP
-//	proxy*.go  the recording sidecar of `authsome run`; never the store
-//	os_*.go    what differs between Unix and Windows
-//	the rest   rules and formats: events, redaction, proofs, the tree, the home
+//	room        job                                         may use, besides the core
+//	cli*.go     flags in, text out                          client, proxy
+//	proxy*.go   the recording sidecar of `authsome run`     client
+//	client*.go  finding, starting and calling the daemon
+//	api*.go     routes, credentials and scope; no SQL       store
+//	store*.go   the schema, the writer, queries; no HTTP
+//	the core    rules, formats, and what crosses the wire
 //
-// An event travels one way: decode, attribute and redact (newDraft), sequence
-// and hash (the writer), commit, answer. Posted, imported and the daemon's own
-// events all take that path. Every read takes a scope, which only
-// authentication makes.
+// Only the commands that serve or read a database themselves also use api and
+// store: cli_daemon.go, cli_verify.go and cli_import.go.
+//
+// An event travels one way, whether it is posted, imported or the daemon's own:
+//
+//	api.go          checks the host and the credentials, and reads the body
+//	api_events.go   postEvents
+//	event.go        decodes it, attributes it and has it redacted: now it is a draft
+//	store_write.go  gives it a seq, hashes it into the tree, commits, and answers
+//
+// Every read takes a scope, which only authentication makes.
 package main
 
-import (
-	"os"
-)
+import "os"
 
 func main() {
 	c := &cli{stdin: os.Stdin, stdout: os.Stdout, stderr: os.Stderr, getenv: os.Getenv}

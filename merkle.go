@@ -1,11 +1,7 @@
 package main
 
-// The Merkle tree of RFC 6962, section 2.1, over SHA-256:
-//
-//	leaf = SHA-256(00 + entry)
-//	node = SHA-256(01 + left + right)
-//
-// where the left side of n leaves holds the largest power of two below n.
+// What makes history evident: the Merkle tree of all entries, the signed
+// checkpoints of that tree, and checking entries against checkpoints.
 
 import (
 	"bufio"
@@ -23,6 +19,13 @@ import (
 	"strconv"
 	"strings"
 )
+
+// The tree is that of RFC 6962, section 2.1, over SHA-256:
+//
+//	leaf = SHA-256(00 + entry)
+//	node = SHA-256(01 + left + right)
+//
+// where the left side of n leaves holds the largest power of two below n.
 
 type digest = [sha256.Size]byte
 
@@ -163,7 +166,8 @@ func parseVerifierKey(text string) (verifierKey, error) {
 func parseSignerKey(text string) (signerKey, error) {
 	text = strings.TrimSpace(text)
 	if origin, seed, ok := splitKey(strings.TrimPrefix(text, signerKeyPrefix)); ok {
-		if key := newSignerKey(origin, seed); formatSignerKey(key) == text {
+		key := newSignerKey(origin, seed)
+		if formatSignerKey(key) == text {
 			return key, nil
 		}
 	}
@@ -207,7 +211,8 @@ func (c checkpoint) signedBy(k verifierKey) bool {
 		encoded, named := strings.CutPrefix(line, signaturePrefix+k.origin+" ")
 		raw, err := noteEncoding.DecodeString(encoded)
 		signature, hasID := bytes.CutPrefix(raw, k.id())
-		return named && err == nil && hasID && ed25519.Verify(k.public, []byte(c.signed), signature)
+		isThisKeys := named && err == nil && hasID
+		return isThisKeys && ed25519.Verify(k.public, []byte(c.signed), signature)
 	})
 }
 

@@ -2,6 +2,8 @@
 
 package main
 
+// What Unix does in its own way: locks, detached processes, syncing, terminals.
+
 import (
 	"errors"
 	"io/fs"
@@ -22,7 +24,8 @@ func lockFile(path string) (*os.File, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err = syscall.FcntlFlock(f.Fd(), syscall.F_SETLK, &syscall.Flock_t{Type: syscall.F_WRLCK}); err == nil {
+	err = syscall.FcntlFlock(f.Fd(), syscall.F_SETLK, &syscall.Flock_t{Type: syscall.F_WRLCK})
+	if err == nil {
 		return f, nil
 	}
 	f.Close()

@@ -1,5 +1,7 @@
 package main
 
+// What Windows does in its own way: locks, detached processes, syncing, consoles.
+
 import (
 	"io/fs"
 	"os"

@@ -1,6 +1,6 @@
 package main
 
-// The store's schema, and opening and closing it.
+// The store's schema, opening and closing it, and the signed head and its key.
 
 import (
 	"context"
@@ -11,14 +11,10 @@ import (
 	"fmt"
 	"io/fs"
 	"log"
-	"net/url"
 	"os"
 	"path/filepath"
-	"strings"
 	"sync/atomic"
 	"time"
-
-	"modernc.org/sqlite"
 )
 
 // migrations[n] takes a database from format n to n+1. A released one is never
@@ -87,8 +83,9 @@ const (
 // A store is one home's log, open for writing. The caller holds the home's lock.
 type store struct {
 	home    home
-	readers *sql.DB
-	scans   chan struct{} // keeps long scans from taking every reader
+	pool    *sql.DB             // of connections that only read
+	readers *preparedStatements // of the pool
+	scans   chan struct{}       // keeps long scans from taking every reader
 	now     func() time.Time
 	key     verifierKey
 
@@ -104,7 +101,7 @@ type store struct {
 type storeState struct {
 	lastSeq    int64
 	checkpoint string
-	directory  *directory
+	accounts   *accounts
 	stale      chan struct{} // closed once there is a newer state
 }
 
@@ -130,14 +127,16 @@ func openStore(h home, now func() time.Time, logger *log.Logger) (s *store, err 
 	}
 	s = &store{home: h, scans: make(chan struct{}, maxReaders/2), now: now, key: key.verifierKey,
 		jobs: make(chan *writeJob), closing: make(chan struct{}), closed: make(chan struct{})}
-	if s.readers, err = openDatabase(h.database(), "mode=rw&_pragma=query_only(1)"); err != nil {
+	s.pool, err = openDatabase(h.database(), "mode=rw&_pragma=query_only(1)")
+	if err != nil {
 		return nil, err
 	}
-	s.readers.SetMaxOpenConns(maxReaders)
-	s.readers.SetMaxIdleConns(maxReaders)
+	s.pool.SetMaxOpenConns(maxReaders)
+	s.pool.SetMaxIdleConns(maxReaders)
+	s.readers = newPreparedStatements(s.pool)
 	w, damage, err := openWriter(s, version, key, logger)
 	if err != nil {
-		s.readers.Close()
+		s.pool.Close()
 		return nil, fmt.Errorf("cannot open %s: %w", h.database(), err)
 	}
 	go w.run()
@@ -158,63 +157,14 @@ func (s *store) finishOpening(key logKey, damage string, logger *log.Logger) err
 	if err := s.ensureOwner(logger); err != nil {
 		return err
 	}
-	return key.settle(s.home)
+	return key.putInPlace(s.home)
 }
 
 // close lets the writer finish the jobs it has, and refuses any more.
 func (s *store) close() {
-	s.readers.Close()
+	s.pool.Close()
 	close(s.closing)
 	<-s.closed
-}
-
-// openDatabase puts pragmas in the DSN, so that every pooled connection has
-// them. temp_store keeps SQLite from writing outside the home.
-func openDatabase(path, options string) (*sql.DB, error) {
-	path, err := filepath.Abs(path)
-	if err != nil {
-		return nil, err
-	}
-	dsn := url.URL{Scheme: "file", Path: "/" + strings.TrimPrefix(filepath.ToSlash(path), "/"),
-		RawQuery: "_pragma=busy_timeout(2000)&_pragma=temp_store(memory)&" + options}
-	return sql.Open("sqlite", dsn.String())
-}
-
-// readDatabase runs read on a database without changing or creating any file,
-// whether or not a daemon has it open. read may run twice.
-func readDatabase(path string, read func(*sql.DB) error) error {
-	with := func(options string) error {
-		db, err := openDatabase(path, options)
-		if err != nil {
-			return err
-		}
-		defer db.Close()
-		return read(db)
-	}
-	path, err := filepath.EvalSymlinks(path)
-	if err != nil {
-		return err
-	}
-	before, err := os.Stat(path)
-	if err != nil {
-		return err
-	}
-	if !exists(path + "-wal") {
-		// Even mode=ro would create a WAL. immutable does not, but it takes no
-		// locks, so its result counts only if no writer came by meanwhile.
-		err := with("mode=ro&immutable=1")
-		if after, statErr := os.Stat(path); statErr == nil && unmodified(before, after) {
-			return err
-		}
-	}
-	if exists(path + "-shm") {
-		return with("mode=ro&readonly_shm=1")
-	}
-	return with("mode=ro")
-}
-
-func unmodified(before, after fs.FileInfo) bool {
-	return before.Size() == after.Size() && before.ModTime().Equal(after.ModTime())
 }
 
 // inspectDatabase returns the format version, 0 for a missing or empty
@@ -224,7 +174,8 @@ func inspectDatabase(path string) (version int, origin string, err error) {
 		return 0, "", nil
 	}
 	err = readDatabase(path, func(db *sql.DB) (err error) {
-		if version, err = formatVersion(db); err != nil || version == 0 {
+		version, err = formatVersion(db)
+		if err != nil || version == 0 {
 			return err
 		}
 		stored, err := readHead(db)
@@ -242,12 +193,14 @@ func formatVersion(db *sql.DB) (int, error) {
 	var version, application, objects int
 	err := db.QueryRow(`SELECT user_version, application_id, (SELECT count(*) FROM sqlite_schema)
 		FROM pragma_user_version, pragma_application_id`).Scan(&version, &application, &objects)
+	isOurs := version > 0 && application == applicationID
+	isEmpty := version == 0 && objects == 0
 	switch {
 	case err != nil:
 		return 0, err
 	case version > len(migrations):
 		return 0, fmt.Errorf("its format %d is newer than this authsome knows (%d): upgrade authsome", version, len(migrations))
-	case (version <= 0 || application != applicationID) && (version != 0 || objects > 0):
+	case !isOurs && !isEmpty:
 		return 0, errors.New("it is not an authsome audit log")
 	}
 	return version, nil
@@ -261,58 +214,6 @@ func migrate(conn *sql.Conn, from, to int) error {
 		}
 	}
 	return nil
-}
-
-// A querier is a *sql.DB, *sql.Conn or *sql.Tx.
-type querier interface {
-	QueryContext(ctx context.Context, query string, args ...any) (*sql.Rows, error)
-	QueryRowContext(ctx context.Context, query string, args ...any) *sql.Row
-}
-
-// A statement is SQL with its arguments.
-type statement struct {
-	text string
-	args []any
-}
-
-func (st *statement) add(text string, args ...any) {
-	st.text += text
-	st.args = append(st.args, args...)
-}
-
-// errEnough, returned by a row's callback, ends the query without an error.
-var errEnough = errors.New("enough rows")
-
-// each scans every row into columns and calls use.
-func (st statement) each(ctx context.Context, db querier, use func() error, columns ...any) error {
-	rows, err := db.QueryContext(ctx, st.text, st.args...)
-	if err != nil {
-		return err
-	}
-	return eachRow(rows, use, columns...)
-}
-
-func eachRow(rows *sql.Rows, use func() error, columns ...any) error {
-	defer rows.Close()
-	for rows.Next() {
-		if err := rows.Scan(columns...); err != nil {
-			return err
-		}
-		if err := use(); err == errEnough {
-			return nil
-		} else if err != nil {
-			return err
-		}
-	}
-	return rows.Err()
-}
-
-// sqliteCode returns the primary result code in err, or 0.
-func sqliteCode(err error) int {
-	if e, ok := errors.AsType[*sqlite.Error](err); ok {
-		return e.Code() & 0xff
-	}
-	return 0
 }
 
 // The signed head of the tree, and the key that signs it.
@@ -356,8 +257,8 @@ func loadLogKey(h home, hasDatabase bool, storedOrigin string) (logKey, error) {
 	return key, nil
 }
 
-// settle puts the key's files in place.
-func (k logKey) settle(h home) error {
+// putInPlace puts the key's files in place.
+func (k logKey) putInPlace(h home) error {
 	if k.pending || !exists(h.verifierKeyFile()) {
 		if err := writeFile(h.verifierKeyFile(), formatVerifierKey(k.verifierKey)+"\n", os.Rename); err != nil {
 			return err
@@ -414,7 +315,10 @@ func readHead(db querier) (storedHead, error) {
 // open returns the head if key signed it, and if the tree in the row is the signed one.
 func (stored storedHead) open(key verifierKey) (h head, ok bool) {
 	signed, err := parseCheckpoint(stored.checkpoint)
-	if err != nil || !signed.signedBy(key) || len(stored.leaf) != len(h.leaf) || stored.seq < signed.size {
+	if err != nil || !signed.signedBy(key) {
+		return h, false
+	}
+	if len(stored.leaf) != len(h.leaf) || stored.seq < signed.size {
 		return h, false
 	}
 	h = head{seq: stored.seq, leaf: digest(stored.leaf), checkpoint: stored.checkpoint}

@@ -11,8 +11,8 @@ import (
 	"time"
 )
 
-func loadDirectory(db querier) (*directory, error) {
-	d, ctx := newDirectory(), context.Background()
+func loadAccounts(db querier) (*accounts, error) {
+	d, ctx := newAccounts(), context.Background()
 	var (
 		p        principal
 		id       identity
@@ -40,22 +40,22 @@ func loadDirectory(db querier) (*directory, error) {
 		}, &hash, &t.id, &t.handle, &readOnly, &expires))
 }
 
-// A directoryChange is one change under way, inside the writer's transaction.
-type directoryChange struct {
-	*directory // as it was before
-	writer     *writer
-	drafts     []draft
-	err        error // the first error of exec or record
+// A accountChange is one change under way, inside the writer's transaction.
+type accountChange struct {
+	*accounts // as it was before
+	writer    *writer
+	drafts    []draft
+	err       error // the first error of exec or record
 }
 
-func (c *directoryChange) exec(query string, args ...any) {
+func (c *accountChange) exec(query string, args ...any) {
 	if c.err == nil {
 		c.err = c.writer.exec(query, args...)
 	}
 }
 
 // record drafts an entry that the principal it concerns can see.
-func (c *directoryChange) record(name string, by actor, principalID string, details ...member) {
+func (c *accountChange) record(name string, by actor, principalID string, details ...member) {
 	if c.err == nil {
 		var d draft
 		d, c.err = daemonEvent(name, actor{by.identity, principalID}, "success", append(details, stringMember("by", by.identity))...)
@@ -63,25 +63,25 @@ func (c *directoryChange) record(name string, by actor, principalID string, deta
 	}
 }
 
-func (c *directoryChange) putPrincipal(event string, by actor, p principal, details ...member) {
+func (c *accountChange) putPrincipal(event string, by actor, p principal, details ...member) {
 	c.exec(`REPLACE INTO principals VALUES (?, ?, ?)`, p.ID, p.Name, p.Role)
 	c.record(event, by, p.ID, append([]member{stringMember("name", p.Name), stringMember("role", p.Role)}, details...)...)
 }
 
 // putIdentity also ends the handle's tokens: they stood for the key it had.
-func (c *directoryChange) putIdentity(event string, by actor, id identity, details ...member) {
+func (c *accountChange) putIdentity(event string, by actor, id identity, details ...member) {
 	c.exec(`REPLACE INTO identities VALUES (?, ?, ?, ?)`, id.Handle, id.DID, id.PrincipalID, id.Revoked)
 	c.exec(`DELETE FROM tokens WHERE handle = ?`, id.Handle)
 	c.record(event, by, id.PrincipalID, append([]member{stringMember("handle", id.Handle), stringMember("did", id.DID)}, details...)...)
 }
 
-func (c *directoryChange) putRole(by actor, p principal, role string) {
+func (c *accountChange) putRole(by actor, p principal, role string) {
 	if p.Role != role {
 		c.putPrincipal("principal.role_changed", by, principal{p.ID, p.Name, role}, stringMember("previous_role", p.Role))
 	}
 }
 
-func (s *store) change(change func(*directoryChange) error) error {
+func (s *store) change(change func(*accountChange) error) error {
 	return s.submit(&writeJob{change: change})
 }
 
@@ -90,13 +90,13 @@ func newPrincipalID() string { return "principal_" + randomHex(6) }
 // ensureOwner makes the owner on the first start. Later, a new key in
 // keys/owner.key is the way back in: whoever can put it there holds the home.
 func (s *store) ensureOwner(logger *log.Logger) error {
-	registered, known := s.state.Load().directory.identities[ownerName]
+	registered, known := s.state.Load().accounts.identities[ownerName]
 	if s.state.Load().lastSeq == 0 {
 		key, _, err := s.home.ensureKey(ownerName)
 		if err != nil {
 			return err
 		}
-		return s.change(func(c *directoryChange) error {
+		return s.change(func(c *accountChange) error {
 			owner := principal{newPrincipalID(), ownerName, roleAdmin}
 			c.putPrincipal("principal.created", systemActor, owner)
 			c.putIdentity("identity.claimed", systemActor, identity{Handle: ownerName, DID: didOf(key), PrincipalID: owner.ID})
@@ -111,7 +111,7 @@ func (s *store) ensureOwner(logger *log.Logger) error {
 		return nil
 	}
 	logger.Printf("%s holds a new key, which is the owner's from now on", s.home.keyFile(ownerName))
-	return s.change(func(c *directoryChange) error {
+	return s.change(func(c *accountChange) error {
 		c.putIdentity("identity.claimed", systemActor, identity{Handle: ownerName, DID: didOf(key), PrincipalID: registered.PrincipalID},
 			stringMember("previous_did", registered.DID))
 		c.putRole(systemActor, c.principals[registered.PrincipalID], roleAdmin)
@@ -128,7 +128,7 @@ func (s *store) addPrincipal(by actor, p principal) error {
 	if err := checkPrincipal(p); err != nil {
 		return err
 	}
-	return s.change(func(c *directoryChange) error {
+	return s.change(func(c *accountChange) error {
 		if _, taken := c.findPrincipal(p.Name); taken {
 			return conflict.errorf("there is already a principal named %s", p.Name)
 		}
@@ -144,7 +144,7 @@ func (s *store) setRole(by actor, principalID, role string) error {
 	if err := checkRole(role); err != nil {
 		return err
 	}
-	return s.change(func(c *directoryChange) error {
+	return s.change(func(c *accountChange) error {
 		if role != roleAdmin && !c.hasAdminBesides(func(id identity) bool { return id.PrincipalID == principalID }) {
 			return errLastAdmin
 		}
@@ -162,7 +162,7 @@ func (s *store) claimIdentity(by actor, id identity) error {
 	if _, err := parseDID(id.DID); err != nil {
 		return invalid.errorf("the DID is %v", err)
 	}
-	return s.change(func(c *directoryChange) error {
+	return s.change(func(c *accountChange) error {
 		if existing, taken := c.identities[id.Handle]; existing == id {
 			return nil
 		} else if taken {
@@ -179,7 +179,7 @@ func (s *store) claimIdentity(by actor, id identity) error {
 }
 
 func (s *store) revokeIdentity(by actor, handle string) error {
-	return s.change(func(c *directoryChange) error {
+	return s.change(func(c *accountChange) error {
 		id := c.identities[handle]
 		if id.Revoked {
 			return nil
@@ -196,7 +196,7 @@ func (s *store) revokeIdentity(by actor, handle string) error {
 // createToken returns the token itself, which is stored only as its hash.
 func (s *store) createToken(by actor, allowed access, expires time.Time) (string, error) {
 	secret, id := newSecret(), randomHex(8)
-	return secret, s.change(func(c *directoryChange) error {
+	return secret, s.change(func(c *accountChange) error {
 		hash := hashSecret(secret)
 		c.exec(`DELETE FROM tokens WHERE expires < ?`, s.now().UnixMicro())
 		c.exec(`INSERT INTO tokens VALUES (?, ?, ?, ?, ?)`, hash[:], id, by.identity, allowed == accessRead, expires.UnixMicro())
@@ -207,7 +207,7 @@ func (s *store) createToken(by actor, allowed access, expires time.Time) (string
 }
 
 func (s *store) endToken(by actor, hash digest) error {
-	return s.change(func(c *directoryChange) error {
+	return s.change(func(c *accountChange) error {
 		if t, ok := c.tokens[hash]; ok {
 			c.exec(`DELETE FROM tokens WHERE hash = ?`, hash[:])
 			c.record("auth.token_ended", by, by.principalID, stringMember("token_id", t.id))

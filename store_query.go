@@ -256,8 +256,8 @@ func (sel selection) rangeStatement(columns string) statement {
 	return st
 }
 
-// closeRange gives an open time range ends: the oldest entry, and now or the newest.
-func (s *store) closeRange(ctx context.Context, sel selection) (from, to int64, err error) {
+// boundRange gives an open time range ends: the oldest entry, and now or the newest.
+func (s *store) boundRange(ctx context.Context, sel selection) (from, to int64, err error) {
 	edge := func(order string, otherwise int64) int64 {
 		st := sel.rangeStatement("timestamp")
 		if e := s.readers.QueryRowContext(ctx, st.text+" ORDER BY timestamp "+order+" LIMIT 1", st.args...).Scan(&otherwise); e != sql.ErrNoRows {
@@ -282,7 +282,7 @@ func (s *store) summarize(ctx context.Context, sel selection) (summary, error) {
 		return summary{}, err
 	}
 	defer endScan()
-	from, to, err := s.closeRange(ctx, sel)
+	from, to, err := s.boundRange(ctx, sel)
 	if err != nil {
 		return summary{}, err
 	}

@@ -56,7 +56,7 @@ func TestEntriesCannotBeChangedBySQL(t *testing.T) {
 
 func TestTheWriterSyncsEveryCommit(t *testing.T) {
 	var synchronous int
-	noError(t, startTestDaemon(t).store.change(func(c *directoryChange) error {
+	noError(t, startTestDaemon(t).store.change(func(c *accountChange) error {
 		return c.writer.conn.QueryRowContext(t.Context(), `PRAGMA synchronous`).Scan(&synchronous)
 	}))
 	equal(t, "synchronous (2 is FULL)", synchronous, 2)
@@ -194,17 +194,43 @@ func TestQueriesKeepToTheirIndexes(t *testing.T) {
 	contains(t, plan(statement{findIDsQuery, []any{"[]"}}), "events_by_id (event_id=?)")
 }
 
+// A leavingClient's context ends the first time that it is asked while a scan is under way.
+type leavingClient struct {
+	context.Context
+	leave context.CancelFunc
+	store *store
+}
+
+func (c leavingClient) Done() <-chan struct{} {
+	if len(c.store.scans) > 0 {
+		c.leave()
+	}
+	return c.Context.Done()
+}
+
 func TestATextSearchStopsWhenItsClientLeaves(t *testing.T) {
 	d := startTestDaemon(t)
 	ctx, leave := context.WithCancel(t.Context())
-	leave()
+	defer leave()
 	f := noFilter
 	f.text = "nowhere"
-	for range 20 { // either the wait for a turn or the query notices
-		_, _, err := d.store.page(ctx, selection{scope{global: true}, f, 2}, firstPage.position, 1)
-		equal(t, "error", err, context.Canceled)
-	}
+	_, _, err := d.store.page(leavingClient{ctx, leave, d.store}, selection{scope{global: true}, f, 2}, firstPage.position, 1)
+	equal(t, "error", err, context.Canceled)
 	equal(t, "turns still held", len(d.store.scans), 0)
+}
+
+func TestStatementsArePreparedOnce(t *testing.T) {
+	d := startTestDaemon(t)
+	d.entries("provider=a")
+	kept := maps.Clone(d.store.readers.byText)
+	d.entries("provider=b")
+	equal(t, "the same statements serve other values", len(kept) > 0 && maps.Equal(kept, d.store.readers.byText), true)
+	for want := range 2 * maxPrepared {
+		var got int
+		noError(t, d.store.readers.QueryRowContext(t.Context(), fmt.Sprint("SELECT ", want)).Scan(&got))
+		equal(t, "answer", got, want)
+	}
+	equal(t, "statements kept", len(d.store.readers.byText), maxPrepared)
 }
 
 // TestAFormat1HomeOpensWhole keeps the promise that a released home opens in

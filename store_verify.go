@@ -9,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"math"
 	"os"
 	"slices"
 	"strings"
@@ -22,7 +23,7 @@ func verifyDatabase(ctx context.Context, path string, key verifierKey, start ver
 	err = readDatabase(path, func(db *sql.DB) error {
 		v = start
 		v.claims, v.problems = slices.Clone(start.claims), slices.Clone(start.problems)
-		check := databaseCheck{verification: &v, db: db, labels: map[int64]labels{}, replayed: newDirectory()}
+		check := databaseCheck{verification: &v, db: db, labels: map[int64]labels{}, replayed: newAccounts()}
 		return check.run(ctx, key)
 	})
 	return v, err
@@ -34,9 +35,9 @@ type databaseCheck struct {
 
 	head      head
 	hasHead   bool
-	storedSeq int64      // the last row's, when head and directory were read
-	stored    *directory // as the tables have it
-	replayed  *directory // as the entries have it
+	storedSeq int64     // the last row's, when head and accounts were read
+	stored    *accounts // as the tables have it
+	replayed  *accounts // as the entries have it
 	labels    map[int64]labels
 	parser    jsonParser
 }
@@ -105,7 +106,8 @@ func (c *databaseCheck) readSnapshot(ctx context.Context, key verifierKey) error
 	if signed, err := parseCheckpoint(stored.checkpoint); err != nil {
 		c.problem("the database's signed head is missing or unreadable")
 	} else if c.trust(signed, "the database's head", key) {
-		if c.head, c.hasHead = stored.open(key); !c.hasHead {
+		c.head, c.hasHead = stored.open(key)
+		if !c.hasHead {
 			c.problem("the tree in the database's head is not the one that was signed")
 		} else if c.head.seq != signed.size {
 			c.problem("the database's head is at seq %d, but signs %d entries", c.head.seq, signed.size)
@@ -114,7 +116,7 @@ func (c *databaseCheck) readSnapshot(ctx context.Context, key verifierKey) error
 	if err := tx.QueryRowContext(ctx, lastSeqQuery).Scan(&c.storedSeq); err != nil {
 		return err
 	}
-	c.stored, err = loadDirectory(tx)
+	c.stored, err = loadAccounts(tx)
 	return err
 }
 
@@ -155,7 +157,8 @@ func (c *databaseCheck) checkContents(ctx context.Context) error {
 	}
 	compareTable(c.verification, "principal", c.stored.principals, c.replayed.principals)
 	compareTable(c.verification, "identity", c.stored.identities, c.replayed.identities)
-	if err = <-indexErr; err == nil && indexVerdict != "ok" {
+	err = <-indexErr
+	if err == nil && indexVerdict != "ok" {
 		c.problem("an index or page of the database is damaged: %s", indexVerdict)
 	}
 	return err
@@ -163,7 +166,8 @@ func (c *databaseCheck) checkContents(ctx context.Context) error {
 
 func (c *databaseCheck) checkRows(ctx context.Context) error {
 	var row eventRow
-	for from, rows := noFilter.from, seqChunk; rows == seqChunk && row.seq < c.storedSeq; from = row.seq + 1 {
+	const lowestSeq = int64(math.MinInt64) // a forged row may have any
+	for from, rows := lowestSeq, seqChunk; rows == seqChunk && row.seq < c.storedSeq; from = row.seq + 1 {
 		rows = 0
 		st := statement{`SELECT seq, timestamp, label, run, event_id, leaf, entry FROM events
 			WHERE seq BETWEEN ? AND ? ORDER BY seq LIMIT ?`, []any{from, c.storedSeq, seqChunk}}
@@ -195,15 +199,15 @@ func (c *databaseCheck) checkRow(ctx context.Context, row *eventRow) error {
 	}
 	c.replayed.replay(entry)
 	if c.hasHead && c.tree.size == c.head.before.size && len(c.problems) == 0 {
-		c.narrowDown(leaf)
+		c.locateChange(leaf)
 	}
 	c.add(row.seq, leaf)
 	return nil
 }
 
-// narrowDown places a change whose author mended the leaf column too. The
+// locateChange places a change whose author mended the leaf column too. The
 // signed head holds one hash for each of a few ranges of entries.
-func (c *databaseCheck) narrowDown(lastLeaf digest) {
+func (c *databaseCheck) locateChange(lastLeaf digest) {
 	first := int64(1)
 	for k := len(c.tree.edge) - 1; k >= 0; k-- {
 		if size := c.tree.size & (1 << k); size != 0 {

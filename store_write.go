@@ -7,10 +7,8 @@ import (
 	"context"
 	"database/sql"
 	"errors"
-	"io/fs"
 	"log"
 	"os"
-	"path/filepath"
 	"runtime"
 	"runtime/debug"
 	"strings"
@@ -24,15 +22,15 @@ const (
 	maxCommitEntries = 4000
 	maxCommitBytes   = 8 << 20
 	maxCachedLabels  = 4 << 20 // bytes
-	restAfter        = 3 * time.Second
+	idleAfter        = 3 * time.Second
 )
 
 // A writeJob is stored whole or not at all.
 type writeJob struct {
 	drafts []draft
-	// change, if set, alters the directory's tables and returns the drafts that
+	// change, if set, alters the tables of accounts and returns the drafts that
 	// record that. It returns a failure only before it has written anything.
-	change    func(*directoryChange) error
+	change    func(*accountChange) error
 	skipKnown bool // a known id is a duplicate, whatever its content
 
 	stored  int   // how many drafts were new
@@ -70,129 +68,33 @@ func (s *store) submit(job *writeJob) error {
 
 // A writer's fields belong to its goroutine.
 type writer struct {
-	store  *store
-	db     *sql.DB
-	conn   *sql.Conn
-	key    signerKey
-	logger *log.Logger
-	files  databaseFiles
+	store      *store
+	db         *sql.DB
+	conn       *sql.Conn
+	statements *preparedStatements // of conn
+	key        signerKey
+	logger     *log.Logger
+	files      databaseFiles
 
 	head       head // as last committed
 	labelIDs   map[labels]int64
 	labelBytes int
 	text       []byte // scratch
-
-	begin, commit, lastSeq, findIDs, readEntry, findLabel, insertLabel, insertOne, insertMany, writeHead, walSize *sql.Stmt
-}
-
-func openWriter(s *store, version int, key logKey, logger *log.Logger) (_ *writer, damage string, err error) {
-	sqlite.Fdatasync(true) // as durable as fsync; where it is missing, fsync stays
-	w := &writer{store: s, key: key.signerKey, logger: logger, labelIDs: map[labels]int64{}}
-	// Pages of 8 KiB waste half as much after their last entry as the usual 4.
-	// WAL mode fixes the size, and _journal_mode is applied after every _pragma.
-	w.db, err = openDatabase(s.home.database(), "mode=rw&_pragma=page_size(8192)&_journal_mode=wal&_pragma=synchronous(full)&_pragma=fullfsync(1)"+
-		"&_pragma=wal_autocheckpoint(0)&_pragma=journal_size_limit(33554432)&_pragma=cache_size(-4096)")
-	if err != nil {
-		return nil, "", err
-	}
-	defer func() {
-		if err != nil {
-			w.close()
-		}
-	}()
-	if w.conn, err = w.db.Conn(context.Background()); err != nil {
-		return nil, "", err
-	}
-	if err := migrate(w.conn, version, len(migrations)); err != nil {
-		return nil, "", err
-	}
-	// A killed daemon may have written a commit without syncing it. The
-	// checkpoint syncs it before any retry is told that it is stored.
-	if err := w.exec(appendOnly + "; PRAGMA wal_checkpoint(PASSIVE)"); err != nil {
-		return nil, "", err
-	}
-	for _, s := range w.statements() {
-		if *s.stmt, err = w.conn.PrepareContext(context.Background(), s.text); err != nil {
-			return nil, "", err
-		}
-	}
-	if w.head, damage, err = loadHead(w.conn, key); err != nil {
-		return nil, "", err
-	}
-	dir, err := loadDirectory(w.conn)
-	if err != nil {
-		return nil, "", err
-	}
-	w.publish(dir)
-	w.files, err = watchFiles(s.home)
-	return w, damage, err
-}
-
-type writerStatement struct {
-	stmt **sql.Stmt
-	text string
-}
-
-// rowsAtOnce is how many entries of a batch go into one statement, which then
-// finds each index's end once for all of them.
-const rowsAtOnce = 50
-
-func insertEntries(rows int) string {
-	return `INSERT INTO events VALUES ` + strings.Repeat(",(?, ?, ?, ?, ?, ?, ?)", rows)[1:]
-}
-
-func (w *writer) statements() []writerStatement {
-	return []writerStatement{
-		{&w.begin, `BEGIN IMMEDIATE`},
-		{&w.commit, `COMMIT`},
-		{&w.lastSeq, lastSeqQuery},
-		{&w.findIDs, findIDsQuery},
-		{&w.readEntry, `SELECT entry FROM events WHERE seq = ?`},
-		{&w.findLabel, `SELECT id FROM labels WHERE (` + labelColumns + `) = (?, ?, ?, ?, ?, ?, ?)`},
-		{&w.insertLabel, `INSERT INTO labels (` + labelColumns + `) VALUES (?, ?, ?, ?, ?, ?, ?) RETURNING id`},
-		{&w.insertOne, insertEntries(1)},
-		{&w.insertMany, insertEntries(rowsAtOnce)},
-		{&w.writeHead, `REPLACE INTO head VALUES (1, ?, ?, ?, ?)`},
-		{&w.walSize, `PRAGMA wal_checkpoint(NOOP)`},
-	}
-}
-
-func (w *writer) exec(query string, args ...any) error {
-	_, err := w.conn.ExecContext(context.Background(), query, args...)
-	return err
-}
-
-func (w *writer) close() {
-	for _, s := range w.statements() {
-		if *s.stmt != nil {
-			(*s.stmt).Close()
-		}
-	}
-	if w.conn != nil {
-		w.conn.Close()
-	}
-	w.db.Close()
-}
-
-func (w *writer) publish(dir *directory) {
-	if old := w.store.state.Swap(&storeState{w.head.seq, w.head.checkpoint, dir, make(chan struct{})}); old != nil {
-		close(old.stale)
-	}
 }
 
 func (w *writer) run() {
 	defer close(w.store.closed)
 	defer w.close()
-	rest := time.NewTimer(restAfter)
+	rest := time.NewTimer(idleAfter)
 	for {
 		select {
 		case job := <-w.store.jobs:
 			w.serve(w.gather(job))
-			rest.Reset(restAfter)
+			rest.Reset(idleAfter)
 		case <-rest.C:
 			if w.store.fault.Load() != nil {
 				w.serve(nil) // lets health recover while nobody writes
-				rest.Reset(restAfter)
+				rest.Reset(idleAfter)
 			} else {
 				w.exec(`PRAGMA shrink_memory`)
 				debug.FreeOSMemory()
@@ -204,7 +106,7 @@ func (w *writer) run() {
 }
 
 // gather adds the jobs that are waiting now. A change ends the batch, so that
-// each change is checked against a directory that holds all before it.
+// each change is checked against accounts that hold all before it.
 func (w *writer) gather(job *writeJob) (batch []*writeJob) {
 	entries, size := 0, 0
 	for {
@@ -216,13 +118,15 @@ func (w *writer) gather(job *writeJob) (batch []*writeJob) {
 		if job.change != nil || entries >= maxCommitEntries || size >= maxCommitBytes {
 			return batch
 		}
-		if job = w.waitingJob(); job == nil {
+		job = w.waitingJob()
+		if job == nil {
 			// Requests that only lack a core get to join, and share the sync.
 			// With none to run, this returns at once.
 			runtime.Gosched()
-			if job = w.waitingJob(); job == nil {
-				return batch
-			}
+			job = w.waitingJob()
+		}
+		if job == nil {
+			return batch
 		}
 	}
 }
@@ -239,7 +143,8 @@ func (w *writer) waitingJob() *writeJob {
 func (w *writer) serve(batch []*writeJob) {
 	err := w.transact(batch)
 	fault := explainFault(err)
-	if previous := w.store.fault.Swap(fault); fault != nil && (previous == nil || previous.message != fault.message) {
+	previous := w.store.fault.Swap(fault)
+	if fault != nil && (previous == nil || previous.message != fault.message) {
 		w.logger.Printf("cannot write: %v", err)
 	} else if fault == nil && previous != nil {
 		w.logger.Print("writing again")
@@ -251,18 +156,18 @@ func (w *writer) serve(batch []*writeJob) {
 		close(job.done)
 	}
 	if !errors.Is(err, errDatabaseReplaced) {
-		w.trimWAL(fault != nil)
+		w.checkpointWAL(fault != nil)
 	}
 }
 
 // A commitState is what a transaction has made so far. None of it reaches the
 // writer unless the commit succeeds, so a failed one uses up no seq and no id.
 type commitState struct {
-	head      head
-	directory *directory
-	received  time.Time
-	known     map[senderID]int64 // the seq of each sent id that is in the log
-	grown     bool
+	head     head
+	accounts *accounts
+	received time.Time
+	known    map[senderID]int64 // the seq of each sent id that is in the log
+	grown    bool
 }
 
 type senderID struct{ identity, eventID string }
@@ -273,7 +178,7 @@ func (w *writer) transact(batch []*writeJob) (err error) {
 	if err := w.checkFiles(); err != nil {
 		return err
 	}
-	if _, err := w.begin.Exec(); err != nil {
+	if err := w.exec(`BEGIN IMMEDIATE`); err != nil {
 		return err
 	}
 	defer func() {
@@ -282,12 +187,13 @@ func (w *writer) transact(batch []*writeJob) (err error) {
 			w.forgetLabels()
 		}
 	}()
-	c := &commitState{head: w.head, directory: w.store.state.Load().directory, received: w.store.now()}
+	c := &commitState{head: w.head, accounts: w.store.state.Load().accounts, received: w.store.now()}
 	var last int64
-	if err := w.lastSeq.QueryRow().Scan(&last); err != nil {
+	if err := w.queryRow(lastSeqQuery).Scan(&last); err != nil {
 		return err
 	}
-	if c.head.seq = max(c.head.seq, last); c.head.seq >= maxSeq { // rows that another process inserted keep their seq
+	c.head.seq = max(c.head.seq, last) // rows that another process inserted keep their seq
+	if c.head.seq >= maxSeq {
 		return errors.New("another process has used up the sequence numbers")
 	}
 	if c.known, err = w.findKnown(batch); err != nil {
@@ -295,10 +201,7 @@ func (w *writer) transact(batch []*writeJob) (err error) {
 	}
 	for _, job := range batch {
 		if err := w.apply(c, job); err != nil {
-			if _, refused := err.(*failure); !refused {
-				return err
-			}
-			job.err = err
+			return err
 		}
 	}
 	if !c.grown {
@@ -307,15 +210,15 @@ func (w *writer) transact(batch []*writeJob) (err error) {
 		c.head.checkpoint = w.key.signCheckpoint(c.head.tree())
 	}
 	if c.grown || w.store.fault.Load() != nil { // after a fault, only a write shows that it is over
-		if _, err := w.writeHead.Exec(c.head.checkpoint, c.head.seq, c.head.leaf[:], c.head.before.encodeEdge()); err != nil {
+		if err := w.exec(`REPLACE INTO head VALUES (1, ?, ?, ?, ?)`, c.head.checkpoint, c.head.seq, c.head.leaf[:], c.head.before.encodeEdge()); err != nil {
 			return err
 		}
 	}
-	if _, err := w.commit.Exec(); err != nil {
+	if err := w.exec(`COMMIT`); err != nil {
 		return err
 	}
 	w.head = c.head
-	w.publish(c.directory)
+	w.publish(c.accounts)
 	return w.checkFiles()
 }
 
@@ -336,41 +239,36 @@ func (w *writer) findKnown(batch []*writeJob) (map[senderID]int64, error) {
 	if len(w.text) == 0 {
 		return known, nil
 	}
-	rows, err := w.findIDs.Query("[" + string(w.text[1:]) + "]")
-	if err != nil {
-		return nil, err
-	}
+	query := statement{findIDsQuery, []any{"[" + string(w.text[1:]) + "]"}}
 	var id senderID
 	var seq int64
-	return known, eachRow(rows, func() error { known[id] = seq; return nil }, &id.identity, &id.eventID, &seq)
+	return known, query.each(context.Background(), w.statements, func() error { known[id] = seq; return nil }, &id.identity, &id.eventID, &seq)
 }
 
-// apply returns a failure if it refuses the job, having written nothing of it.
-// Any other error ends the transaction.
+// apply writes the job, or refuses it: then it sets job.err, and has written
+// nothing of it. An error that it returns ends the whole transaction.
 func (w *writer) apply(c *commitState, job *writeJob) (err error) {
 	if job.change != nil {
-		change := directoryChange{directory: c.directory, writer: w}
-		if err := job.change(&change); err != nil {
-			return err
+		change := accountChange{accounts: c.accounts, writer: w}
+		job.err = job.change(&change)
+		if job.err != nil || change.err != nil {
+			return change.err
 		}
-		if change.err != nil {
-			return errors.Join(change.err) // never a bare failure: tables were written
-		}
-		if c.directory, err = loadDirectory(w.conn); err != nil {
+		if c.accounts, err = loadAccounts(w.statements); err != nil {
 			return err
 		}
 		job.drafts = change.drafts
 	}
 	fresh, err := w.dropRetries(c, job)
-	if err != nil {
+	if err != nil || job.err != nil {
 		return err
 	}
 	for rest := fresh; len(rest) > 0; {
-		stmt, rows := w.insertMany, rowsAtOnce
+		query, rows := insertMany, rowsAtOnce
 		if len(rest) < rows {
-			stmt, rows = w.insertOne, 1
+			query, rows = insertOne, 1
 		}
-		if err := w.insert(c, stmt, rest[:rows]); err != nil {
+		if err := w.insert(c, query, rest[:rows]); err != nil {
 			return err
 		}
 		rest = rest[rows:]
@@ -379,6 +277,8 @@ func (w *writer) apply(c *commitState, job *writeJob) (err error) {
 	return nil
 }
 
+// dropRetries returns the job's drafts that are not in the log yet. It refuses
+// the job if one of them has a known id and other content.
 func (w *writer) dropRetries(c *commitState, job *writeJob) ([]*draft, error) {
 	fresh := make([]*draft, 0, len(job.drafts))
 	earlier := make(map[senderID]*draft, len(job.drafts))
@@ -398,18 +298,27 @@ func (w *writer) dropRetries(c *commitState, job *writeJob) ([]*draft, error) {
 			w.text, _ = twin.appendEntry(w.text[:0], 0, c.received)
 			first = string(w.text)
 		default:
-			if err := w.readEntry.QueryRow(seq).Scan(&first); err != nil {
+			if err := w.queryRow(`SELECT entry FROM events WHERE seq = ?`, seq).Scan(&first); err != nil {
 				return nil, err
 			}
 		}
 		if !d.repeats(first) {
-			return nil, conflict.errorf("event %d: field event_id: you have sent other content under this id; give each event its own", i+1)
+			job.err = conflict.errorf("event %d: field event_id: you have sent other content under this id; give each event its own", i+1)
+			return nil, nil
 		}
 	}
 	return fresh, nil
 }
 
-func (w *writer) insert(c *commitState, stmt *sql.Stmt, drafts []*draft) error {
+// rowsAtOnce is how many entries of a batch go into one statement, which then
+// finds each index's end once for all of them.
+const rowsAtOnce = 50
+
+const insertOne = `INSERT INTO events VALUES (?, ?, ?, ?, ?, ?, ?)`
+
+var insertMany = insertOne + strings.Repeat(", (?, ?, ?, ?, ?, ?, ?)", rowsAtOnce-1)
+
+func (w *writer) insert(c *commitState, query string, drafts []*draft) error {
 	columns := make([]any, 0, 7*len(drafts))
 	for _, d := range drafts {
 		label, err := w.labelID(d.labels)
@@ -428,8 +337,7 @@ func (w *writer) insert(c *commitState, stmt *sql.Stmt, drafts []*draft) error {
 		}
 		columns = append(columns, c.head.seq, timestamp, label, d.run, d.eventID, hashStart(leaf), entry)
 	}
-	_, err := stmt.Exec(columns...)
-	return err
+	return w.exec(query, columns...)
 }
 
 func (w *writer) labelID(l labels) (id int64, err error) {
@@ -440,8 +348,9 @@ func (w *writer) labelID(l labels) (id int64, err error) {
 	for i := range l {
 		args[i] = l[i]
 	}
-	if err = w.findLabel.QueryRow(args...).Scan(&id); err == sql.ErrNoRows {
-		err = w.insertLabel.QueryRow(args...).Scan(&id)
+	err = w.queryRow(`SELECT id FROM labels WHERE (`+labelColumns+`) = (?, ?, ?, ?, ?, ?, ?)`, args...).Scan(&id)
+	if err == sql.ErrNoRows {
+		err = w.queryRow(`INSERT INTO labels (`+labelColumns+`) VALUES (?, ?, ?, ?, ?, ?, ?) RETURNING id`, args...).Scan(&id)
 	}
 	if err != nil {
 		return 0, err
@@ -462,39 +371,15 @@ func (w *writer) forgetLabels() {
 	w.labelBytes = 0
 }
 
-// The writer's care of the database's files: noticing that they are no longer
-// the ones it opened, keeping the WAL short, and naming what went wrong.
+func (w *writer) publish(known *accounts) {
+	old := w.store.state.Swap(&storeState{w.head.seq, w.head.checkpoint, known, make(chan struct{})})
+	if old != nil {
+		close(old.stale)
+	}
+}
 
 // walLimit is how many pages the WAL may hold before they are copied into the database.
 const walLimit = 2000
-
-var errDatabaseReplaced = errors.New("the database, its WAL or the lock was deleted or replaced while the daemon ran")
-
-// databaseFiles are the files as the writer last left them. SQLite would go on
-// committing to a deleted file, and every such entry would be lost.
-type databaseFiles struct {
-	path        string
-	database    fs.FileInfo
-	others      map[string]fs.FileInfo // by path
-	overwritten bool
-}
-
-// watchFiles also watches the home's lock, if there is one. Once that is
-// deleted a second daemon can start, and two would sign two histories.
-func watchFiles(h home) (databaseFiles, error) {
-	f := databaseFiles{path: h.database(), others: map[string]fs.FileInfo{}}
-	target, err := filepath.EvalSymlinks(f.path) // SQLite puts the WAL beside a link's target
-	if err != nil {
-		return f, err
-	}
-	for _, path := range []string{target + "-wal", h.path(daemonLockFile)} {
-		if info, err := identify(path); err == nil {
-			f.others[path] = info
-		}
-	}
-	f.database, err = identify(f.path)
-	return f, err
-}
 
 func (w *writer) checkFiles() error {
 	f := &w.files
@@ -510,18 +395,19 @@ func (w *writer) checkFiles() error {
 	if unmodified(f.database, database) {
 		return nil
 	}
-	// Only trimWAL writes this file, so another process has. That may have been
+	// Only checkpointWAL writes this file, so another process has. That may have been
 	// a harmless checkpoint or touch, or cp putting another database in its place.
-	if f.overwritten = !w.stillWhole(); f.overwritten {
+	f.overwritten = !w.databaseIsIntact()
+	if f.overwritten {
 		return errDatabaseReplaced
 	}
 	f.database = database
 	return nil
 }
 
-// stillWhole reads the whole file on a new connection, which has no page cached.
+// databaseIsIntact reads the whole file on a new connection, which has no page cached.
 // The head alone proves little: it is in the WAL, which a copy leaves in place.
-func (w *writer) stillWhole() bool {
+func (w *writer) databaseIsIntact() bool {
 	db, err := openDatabase(w.files.path, "mode=ro")
 	if err != nil {
 		return false
@@ -530,18 +416,20 @@ func (w *writer) stillWhole() bool {
 	var verdict string
 	var last int64
 	stored, err := readHead(db)
-	return err == nil && stored.checkpoint == w.head.checkpoint &&
-		db.QueryRow(lastSeqQuery).Scan(&last) == nil && last >= w.head.seq &&
-		db.QueryRow(`PRAGMA integrity_check(1)`).Scan(&verdict) == nil && verdict == "ok"
+	err = errors.Join(err, db.QueryRow(lastSeqQuery).Scan(&last), db.QueryRow(`PRAGMA integrity_check(1)`).Scan(&verdict))
+	endsAtHead := stored.checkpoint == w.head.checkpoint && last >= w.head.seq
+	return err == nil && endsAtHead && verdict == "ok"
 }
 
-// trimWAL stands in for SQLite's own checkpoints, so that they come after the
+// checkpointWAL stands in for SQLite's own checkpoints, so that they come after the
 // answers, and so that the writer knows when the database file changes. It
 // never waits for a reader. After a fault it always runs, because a WAL that
 // starts over needs no new room on a full disk.
-func (w *writer) trimWAL(afterFault bool) {
+func (w *writer) checkpointWAL(afterFault bool) {
 	var busy, pages, copied int
-	if err := w.walSize.QueryRow().Scan(&busy, &pages, &copied); err != nil || pages == copied || pages < walLimit && !afterFault {
+	err := w.queryRow(`PRAGMA wal_checkpoint(NOOP)`).Scan(&busy, &pages, &copied)
+	due := pages >= walLimit || afterFault
+	if err != nil || pages == copied || !due {
 		return
 	}
 	// The second pass gets the pages that a reader held back during the first.
@@ -567,4 +455,61 @@ func explainFault(cause error) *failure {
 		why = "another process has locked its database; send it again shortly"
 	}
 	return &failure{kind: unavailable, message: "the daemon cannot write: " + why}
+}
+
+func openWriter(s *store, version int, key logKey, logger *log.Logger) (_ *writer, damage string, err error) {
+	sqlite.Fdatasync(true) // as durable as fsync; where it is missing, fsync stays
+	w := &writer{store: s, key: key.signerKey, logger: logger, labelIDs: map[labels]int64{}}
+	// Pages of 8 KiB waste half as much after their last entry as the usual 4.
+	// WAL mode fixes the size, and _journal_mode is applied after every _pragma.
+	w.db, err = openDatabase(s.home.database(), "mode=rw&_pragma=page_size(8192)&_journal_mode=wal&_pragma=synchronous(full)&_pragma=fullfsync(1)"+
+		"&_pragma=wal_autocheckpoint(0)&_pragma=journal_size_limit(33554432)&_pragma=cache_size(-4096)")
+	if err != nil {
+		return nil, "", err
+	}
+	defer func() {
+		if err != nil {
+			w.close()
+		}
+	}()
+	if w.conn, err = w.db.Conn(context.Background()); err != nil {
+		return nil, "", err
+	}
+	w.statements = newPreparedStatements(w.conn)
+	if err := migrate(w.conn, version, len(migrations)); err != nil {
+		return nil, "", err
+	}
+	// A killed daemon may have written a commit without syncing it. The
+	// checkpoint syncs it before any retry is told that it is stored.
+	if err := w.exec(appendOnly + "; PRAGMA wal_checkpoint(PASSIVE)"); err != nil {
+		return nil, "", err
+	}
+	w.head, damage, err = loadHead(w.conn, key)
+	if err != nil {
+		return nil, "", err
+	}
+	known, err := loadAccounts(w.conn)
+	if err != nil {
+		return nil, "", err
+	}
+	w.publish(known)
+	w.files, err = watchFiles(s.home)
+	return w, damage, err
+}
+
+func (w *writer) exec(query string, args ...any) error {
+	_, err := w.statements.ExecContext(context.Background(), query, args...)
+	return err
+}
+
+func (w *writer) queryRow(query string, args ...any) *sql.Row {
+	return w.statements.QueryRowContext(context.Background(), query, args...)
+}
+
+func (w *writer) close() {
+	if w.conn != nil {
+		w.statements.close()
+		w.conn.Close()
+	}
+	w.db.Close()
 }

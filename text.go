@@ -1,5 +1,7 @@
 package main
 
+// Text from outside: decoding it, comparing it, and making it safe to print.
+
 import (
 	"bufio"
 	"encoding/binary"

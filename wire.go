@@ -1,5 +1,8 @@
 package main
 
+// What the daemon and its clients must agree on: kinds of failure, limits, and
+// the bodies of requests and answers.
+
 import (
 	"encoding/json"
 	"errors"
@@ -86,6 +89,7 @@ func version() string {
 
 const (
 	serviceName        = "authsome-audit"
+	smallBody          = 16 << 10 // bounds every body that holds no events
 	foreignHostMessage = "this daemon does not answer to that Host: use a loopback name, or start it with --allow-host"
 )
 
