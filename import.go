@@ -1,6 +1,7 @@
 package main
 
-// The rules by which a record of an older log becomes a draft.
+// The rules by which a record of an older log becomes a draft: what becomes of
+// its members, the id that it gets if it has none, and how its time is read.
 
 import (
 	"cmp"
@@ -9,7 +10,6 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
-	"math"
 	"regexp"
 	"slices"
 	"strconv"
@@ -74,7 +74,8 @@ func readOldEvent(members []member) (old oldEvent) {
 	old.details = members[:0]
 	for _, m := range members {
 		if i := slices.Index(names[:], m.name); i >= 0 && slots[i] != nil {
-			if m.text = strings.TrimSpace(m.text); m.kind != jsonString || m.text != "" {
+			m.text = strings.TrimSpace(m.text)
+			if m.kind != jsonString || m.text != "" {
 				*slots[i] = m.value
 			}
 			slots[i] = nil
@@ -153,9 +154,11 @@ func (old *oldEvent) attribute() (event []member, from attribution, err error) {
 		}
 		event = append(event, stringMember("timestamp", formatTime(t)))
 	}
-	if from.source = fold(old.source.text); from.source != "internal" && from.source != "external" {
+	from.source = fold(old.source.text)
+	if from.source != "internal" && from.source != "external" {
 		old.setAside("source", old.source)
-		if from.source = "internal"; strings.HasPrefix(fold(old.name.text), "proxy") {
+		from.source = "internal"
+		if strings.HasPrefix(fold(old.name.text), "proxy") {
 			from.source = "external"
 		}
 	}
@@ -232,38 +235,18 @@ func deriveID(d *draft, content digest, equalBefore uint32) {
 	d.eventID, d.minted = "audit_"+hex.EncodeToString(id[:]), false
 }
 
-// An equalCounter counts records by 60 bits of their content hash, in about 9
-// bytes for each distinct record, where a map would take up to 36. Two records
-// that share those bits still get different ids.
-//
-// 12 bits choose a sorted shard. A slot there has 48 more, and a 16-bit count.
-type equalCounter struct {
-	shards [1 << 12][]uint64
-	beyond map[uint64]uint32 // what did not fit a slot's count
-}
+// An equalCounter counts records by the first 64 bits of their content hash.
+// Two records that share those bits still get different ids.
+type equalCounter struct{ counts map[uint64]uint32 }
 
 // next returns how often it has been called with this hash before.
 func (c *equalCounter) next(content digest) uint32 {
-	shard := &c.shards[int(binary.BigEndian.Uint16(content[8:]))%len(c.shards)]
-	hash := binary.BigEndian.Uint64(content[:])
-	key := hash &^ math.MaxUint16
-	i, _ := slices.BinarySearch(*shard, key)
-	if i == len(*shard) || (*shard)[i]&^math.MaxUint16 != key {
-		if n := len(*shard); n == cap(*shard) { // append would double it
-			*shard = append(make([]uint64, 0, n+n/8+4), *shard...)
-		}
-		*shard = slices.Insert(*shard, i, key)
-		return 0
+	if c.counts == nil {
+		c.counts = map[uint64]uint32{}
 	}
-	if slot := &(*shard)[i]; uint16(*slot) < math.MaxUint16 {
-		*slot++
-		return uint32(uint16(*slot))
-	}
-	if c.beyond == nil {
-		c.beyond = map[uint64]uint32{}
-	}
-	c.beyond[hash]++
-	return math.MaxUint16 + c.beyond[hash]
+	key := binary.BigEndian.Uint64(content[:])
+	c.counts[key]++
+	return c.counts[key] - 1
 }
 
 // The spellings of a time that an import reads, beyond those of parseTime.
@@ -333,7 +316,8 @@ func parseOldUnixTime(text string, n float64) (time.Time, error) {
 func respellTime(text string) (string, error) {
 	date, clock, zone := text, "00:00:00", ""
 	for _, at := range clockTime.FindAllStringIndex(text, -1) {
-		if date = text[:at[0]]; len(dateWord.FindAllString(date, 2)) < 2 {
+		date = text[:at[0]]
+		if len(dateWord.FindAllString(date, 2)) < 2 {
 			continue
 		}
 		m := clockTime.FindStringSubmatch(text[at[0]:])

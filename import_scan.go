@@ -1,9 +1,21 @@
 package main
 
 // Cutting text into records: objects one a line or pretty-printed, alone, in
-// an array, or in the "entries" of a saved answer. The scanner matches only
-// quotes and brackets, and holds one record at a time. After a fault it goes
-// on at the next record, however far it had looked ahead.
+// an array, or in the "entries" of a saved answer.
+//
+// The scanner keeps a window on its input, which starts at the next record and
+// grows until that record is whole, up to maxImportLine. One step looks at the
+// window's first byte:
+//
+//	{     match follows quotes and brackets to the object's end, and the object
+//	      is passed on as one line. The daemon parses it. An object that has
+//	      "entries" and no "event" is only a wrapper: the scanner steps into its list.
+//	[ ]   a list opens or closes.
+//	else  the line is reported as no object.
+//
+// Matching consumes nothing. So after a fault the scanner can go back to the
+// torn record's start, and look from there for where the next one begins,
+// however far the match had run into it.
 
 import (
 	"bytes"
@@ -107,7 +119,8 @@ func (s *recordScanner) unifyLineEnds(text []byte) (n int) {
 	}
 	for _, c := range text {
 		wasCR := s.afterCR
-		if s.afterCR = c == '\r'; s.afterCR {
+		s.afterCR = c == '\r'
+		if s.afterCR {
 			c = '\n'
 		} else if c == '\n' && wasCR {
 			continue
@@ -126,7 +139,10 @@ func (s *recordScanner) consume(n int) {
 }
 
 func (s *recordScanner) startsWith(i int, text string) bool {
-	return s.has(i) && s.buf[i] == text[0] && s.has(i+len(text)-1) && string(s.buf[i:i+len(text)]) == text
+	if !s.has(i) || s.buf[i] != text[0] {
+		return false // without waiting for more input
+	}
+	return s.has(i+len(text)-1) && string(s.buf[i:i+len(text)]) == text
 }
 
 // skipGap moves to what may start a record. Files that were joined have
@@ -135,7 +151,8 @@ func (s *recordScanner) skipGap() bool {
 	for s.has(0) {
 		switch c := s.buf[0]; {
 		case c == ' ' || c == '\t':
-			if s.buf = s.buf[1:]; s.place.nth == 0 {
+			s.buf = s.buf[1:]
+			if s.place.nth == 0 {
 				s.indent++
 			}
 		case c == '\n' || c == ',' || c == 0x1a:
@@ -224,12 +241,12 @@ func (s *recordScanner) next() (record importRecord, found bool) {
 
 func (s *recordScanner) closeList() (record importRecord, found bool) {
 	wrapped := s.wrapped
-	if s.inList, s.wrapped = false, false; !wrapped {
+	s.inList, s.wrapped = false, false
+	if !wrapped {
 		s.consume(1)
 		return record, false
 	}
-	s.buf[0] = '{' // the members after "entries" are matched like an object of their own
-	shape := s.match()
+	shape := s.match("{[") // the rest of the wrapper
 	if shape.fault != nil {
 		record = importRecord{importPlace: importPlace{line: s.place.line}, fault: errTornList}
 		s.skipTorn()
@@ -240,7 +257,7 @@ func (s *recordScanner) closeList() (record importRecord, found bool) {
 }
 
 func (s *recordScanner) object() (record importRecord, found bool) {
-	shape := s.match()
+	shape := s.match("")
 	if shape.entries > 0 && !shape.named {
 		record, found = importRecord{importPlace: importPlace{line: s.place.line}, fault: errTornList}, s.wrapped
 		s.consume(shape.entries)
@@ -255,7 +272,8 @@ func (s *recordScanner) object() (record importRecord, found bool) {
 		s.consume(shape.end)
 	case shape.fault == errImportTooLong && s.inList && bytes.IndexByte(s.buf[:shape.end], '\n') < 0:
 		s.skipLongItem()
-	case s.inList && s.skipTornItem(shape.end):
+	case s.inList:
+		s.skipTornItem(shape.end)
 	default:
 		s.skipTorn()
 	}
@@ -271,10 +289,11 @@ type objectShape struct {
 }
 
 // match finds the end of the object at the start of buf, and leaves it in out
-// as one line. It mends what Python and people write and JSON forbids: NaN and
-// Infinity, which become strings, and a comma after the last item.
-func (s *recordScanner) match() (shape objectShape) {
-	open := make([]byte, 0, 4*maxDepth)
+// as one line. within has the brackets that are open there already, if any. It
+// mends what Python and people write and JSON forbids: NaN and Infinity, which
+// become strings, and a comma after the last item.
+func (s *recordScanner) match(within string) (shape objectShape) {
+	open := append(make([]byte, 0, 4*maxDepth), within...)
 	var last byte // the last one that is not white space
 	var key, keyEnd, copied int
 	replace := func(from, to int, text string) {
@@ -282,7 +301,8 @@ func (s *recordScanner) match() (shape objectShape) {
 	}
 	s.out, shape.fault = s.out[:0], errTornRecord
 	for i := 0; ; i++ {
-		if shape.end = i; i > maxImportLine {
+		shape.end = i
+		if i > maxImportLine {
 			shape.end, shape.fault = min(i, len(s.buf)), errImportTooLong
 			return shape
 		} else if !s.has(i) {
@@ -300,7 +320,8 @@ func (s *recordScanner) match() (shape objectShape) {
 			continue
 		case '"':
 			key = i + 1
-			if i = s.stringEnd(key); i <= maxImportLine && (!s.has(i) || s.buf[i] != '"') {
+			i = s.stringEnd(key)
+			if i <= maxImportLine && !s.startsWith(i, `"`) {
 				shape.end = i
 				return shape
 			}
@@ -308,13 +329,14 @@ func (s *recordScanner) match() (shape objectShape) {
 		case ':':
 			shape.named = shape.named || len(open) == 1 && spells(s.buf[key:keyEnd], "event")
 		case '{', '[':
-			if i > 0 && last != ':' && (open[len(open)-1] != '[' || last != '[' && last != ',') {
+			if i > 0 && !valueMayFollow(last, open[len(open)-1]) {
 				return shape
 			} else if len(open) == cap(open) {
 				shape.fault = errTooDeep
 				return shape
 			}
-			if c == '[' && len(open) == 1 && shape.entries == 0 && spells(s.buf[key:keyEnd], "entries") {
+			isMemberList := c == '[' && len(open) == 1
+			if isMemberList && shape.entries == 0 && spells(s.buf[key:keyEnd], "entries") {
 				shape.entries = i + 1
 			}
 			open = append(open, c)
@@ -326,7 +348,8 @@ func (s *recordScanner) match() (shape objectShape) {
 				replace(i, i, "")
 				s.out[bytes.LastIndexByte(s.out, ',')] = ' '
 			}
-			if open = open[:len(open)-1]; len(open) == 0 {
+			open = open[:len(open)-1]
+			if len(open) == 0 {
 				replace(i+1, i+1, "")
 				shape.end, shape.fault = i+1, nil
 				return shape
@@ -344,6 +367,15 @@ func (s *recordScanner) match() (shape objectShape) {
 	}
 }
 
+// valueMayFollow reports whether a value can come after the byte last, inside that bracket.
+func valueMayFollow(last, bracket byte) bool {
+	if bracket == '[' && (last == '[' || last == ',') {
+		return true
+	}
+	return last == ':'
+}
+
+// spells reports whether key is name, in any letter case and with any spaces around it.
 func spells(key []byte, name string) bool {
 	return len(key) >= len(name) && bytes.EqualFold(bytes.TrimSpace(key), []byte(name))
 }
@@ -369,7 +401,7 @@ func mendObject(text string) string {
 	if !s.startsWith(0, "{") {
 		return ""
 	}
-	if shape := s.match(); shape.fault != nil || shape.end < len(s.buf) {
+	if shape := s.match(""); shape.fault != nil || shape.end < len(s.buf) {
 		return ""
 	}
 	mended, _, _ := toUTF8(s.out)
@@ -394,7 +426,8 @@ func (s *recordScanner) skipLongItem() {
 			case c == '{':
 				depth++
 			case c == '}':
-				if depth--; depth == 0 {
+				depth--
+				if depth == 0 {
 					s.consume(i + 1)
 					return
 				}
@@ -405,7 +438,7 @@ func (s *recordScanner) skipLongItem() {
 
 // skipTornItem moves to the next object on the line that opens as the torn one
 // does. It looks from the fault on, so it takes no earlier detail for a record.
-func (s *recordScanner) skipTornItem(fault int) bool {
+func (s *recordScanner) skipTornItem(fault int) {
 	end := s.lineEnd()
 	line := s.buf
 	if end >= 0 {
@@ -413,14 +446,13 @@ func (s *recordScanner) skipTornItem(fault int) bool {
 	}
 	opening, _, found := bytes.Cut(line, []byte(`":`))
 	from := max(1, fault-len(`{"`))
-	if !found || from >= len(line) {
-		return false
+	if found && from < len(line) {
+		if at := bytes.Index(line[from:], line[:len(opening)+1]); at >= 0 {
+			s.consume(from + at)
+			return
+		}
 	}
-	at := bytes.Index(line[from:], line[:len(opening)+1])
-	if at >= 0 {
-		s.consume(from + at)
-	}
-	return at >= 0
+	s.skipTorn()
 }
 
 // skipTorn moves past a record that is not whole: to a whole one that a later
@@ -437,14 +469,26 @@ func (s *recordScanner) skipTorn() {
 	if s.place.nth > 1 && !pretty { // the list ends with its line
 		s.inList, s.wrapped = false, false
 	}
-	for s.skipLine(); pretty && s.skipGap() && (s.indent > indent || s.buf[0] == '"' || s.buf[0] == '}'); {
-		if s.indent <= indent && s.buf[0] == '}' {
-			s.consume(1)
-			break
-		}
-		s.skipLine()
+	s.skipLine()
+	if pretty {
+		s.skipMembers(indent)
 	}
 	s.inList = s.inList && s.has(0) // one report is enough for a file that ends here
+}
+
+// skipMembers moves past the other lines of a pretty-printed object that was indented so far.
+func (s *recordScanner) skipMembers(indent int) {
+	for s.skipGap() {
+		switch {
+		case s.indent > indent || s.buf[0] == '"':
+			s.skipLine()
+		case s.buf[0] == '}':
+			s.consume(1)
+			return
+		default:
+			return
+		}
+	}
 }
 
 // gluedRecord returns where a whole event starts that ends a torn line, or 0.
@@ -452,7 +496,8 @@ func (s *recordScanner) skipTorn() {
 func gluedRecord(line []byte) int {
 	const maxTries = 4 * maxDepth
 	for at, tries := len(line), 0; tries < maxTries && bytes.HasSuffix(bytes.TrimSpace(line), []byte("}")); tries++ {
-		if at = bytes.LastIndex(line[:at], []byte(`{"`)); at <= 0 {
+		at = bytes.LastIndex(line[:at], []byte(`{"`))
+		if at <= 0 {
 			break
 		}
 		event, err := parseJSON(strings.ToValidUTF8(string(line[at:]), "?"))
@@ -483,7 +528,10 @@ func toUTF8(text []byte) (decoded string, recoded bool, err error) {
 	// UTF-8 with a stray byte stays UTF-8. A pair such as ß“ is valid by chance, and shows nothing.
 	mixed := false
 	for run := range runsByHighBit(text) {
-		mixed = mixed || run[0] >= utf8.RuneSelf && utf8.Valid(run) && (len(run) > 2 || run[0] <= 0xc3)
+		byChance := len(run) <= 2 && run[0] > 0xc3
+		if run[0] >= utf8.RuneSelf && utf8.Valid(run) && !byChance {
+			mixed = true
+		}
 	}
 	var out strings.Builder
 	for run := range runsByHighBit(text) {

@@ -1,14 +1,22 @@
 package main
 
 // Redaction removes secrets from an event before anything is written. This
-// file walks the event; redact_names.go judges names, and redact_text.go finds
-// secrets inside strings.
+// file walks the event, and runs the scan over each string. The rules are in
+// the files beside it:
+//
+//	redact_names.go   what a name says about its value
+//	redact_labels.go  values that the text itself labels, as in NAME=value
+//	redact_values.go  where such a value ends
+//	redact_urls.go    passwords, queries and fragments in URLs
+//	redact_shapes.go  published token formats
+//	redact_random.go  telling generated strings from written ones
 
 import (
 	"cmp"
 	"slices"
 	"strconv"
 	"strings"
+	"unicode/utf8"
 )
 
 const redacted = "[redacted]"
@@ -89,31 +97,32 @@ func redactValue(v *value, name string, kind nameKind) int {
 	case jsonNull, jsonBool:
 		return 0
 	case jsonNumber, jsonString:
-		if kind == namePlain || !kind.hides(v.text) {
-			if v.kind == jsonNumber {
-				return 0
-			}
-			var count int
-			v.text, count = redactString(v.text, len(v.text) >= minRandomRun && isIDName(name))
-			if count == 0 || !kind.hides(v.text) {
-				return count
-			}
-		}
-	default:
-		switch {
-		case len(v.items) == 0:
-			return 0
-		case kind >= namePayload || kind == nameAmbiguous:
-		case v.kind == jsonArray:
-			return redactArray(v.items, name, kind)
-		case kind == nameCounted:
-			return redactObject(v.items, kind, true)
-		default:
-			return redactObject(v.items, namePlain, true)
-		}
+		return redactScalar(v, name, kind)
 	}
-	*v = stringValue(redacted)
-	return 1
+	switch {
+	case len(v.items) == 0:
+		return 0
+	case kind >= namePayload || kind == nameAmbiguous:
+		*v = stringValue(redacted)
+		return 1
+	case v.kind == jsonArray:
+		return redactArray(v.items, name, kind)
+	case kind == nameCounted:
+		return redactObject(v.items, kind, true)
+	}
+	return redactObject(v.items, namePlain, true)
+}
+
+func redactScalar(v *value, name string, kind nameKind) (count int) {
+	if v.kind == jsonString && !kind.hides(v.text) {
+		v.text, count = redactString(v.text, len(v.text) >= minRandomRun && isIDName(name))
+	}
+	// What is left of a string is judged too, as a second pass would judge it.
+	if kind.hides(v.text) {
+		*v = stringValue(redacted)
+		return 1
+	}
+	return count
 }
 
 // redactArray redacts items as values of the array's own name. It also knows a
@@ -122,7 +131,8 @@ func redactArray(items []member, name string, kind nameKind) (count int) {
 	for i := range items {
 		v := &items[i].value
 		count += redactValue(v, name, kind)
-		if v.kind == jsonArray && len(v.items) == 2 && isSecretName(v.items[0].text) && !isSecretName(v.items[1].text) {
+		isPair := v.kind == jsonArray && len(v.items) == 2
+		if isPair && isSecretName(v.items[0].text) && !isSecretName(v.items[1].text) {
 			count += redactValue(&v.items[1].value, "", nameSecret)
 		}
 		if i > 0 && strings.HasPrefix(items[i-1].text, "-") && !strings.HasPrefix(v.text, "--") {
@@ -143,10 +153,145 @@ func idHoldsSecret(id string) bool {
 	return count > 0
 }
 
-// Finding secrets inside a string. Each finder marks spans in one pass from
-// left to right; the spans are then merged and replaced. One pass over the
-// bytes first says which finders could have anything to find.
+// The scan of one string goes in four steps.
+//
+//  1. Each finder reads the text once from left to right, and marks the spans
+//     that it takes for secrets. A finder changes nothing, and looks only a
+//     bounded way ahead of what it has marked, so the work is linear.
+//  2. If the text has escapes, one layer of them is undone and the finders run
+//     again. What they mark there is mapped back to the text as it was sent.
+//  3. Spans that touch are joined, and each becomes [redacted].
+//  4. That changes what the neighbours of a span stand next to, so the result
+//     is scanned again until nothing is found. This makes redaction idempotent,
+//     whatever the finders do.
 
+type secretSpan struct{ start, end int }
+
+// A secretScan collects the secrets in one text.
+type secretScan struct {
+	text  string
+	isID  bool // the text may look random
+	spans []secretSpan
+}
+
+func (s *secretScan) mark(start, end int) {
+	if start < end && s.text[start:end] != redacted {
+		s.spans = append(s.spans, secretSpan{start, end})
+	}
+}
+
+// A text that needs more rounds than these was built to, and goes whole. They
+// keep the work linear.
+const (
+	maxEscapeLayers = 8
+	maxRedactPasses = 4
+)
+
+// redactText returns text without its secrets, and how many there were.
+func redactText(text string) (string, int) { return redactString(text, false) }
+
+// redactString leaves random-looking runs alone if text is an id.
+func redactString(text string, isID bool) (string, int) {
+	const telling = classEquals | classColon | classSpace | classURL | classEscape
+	if len(text) < minShapeLength && classesIn(text)&telling == 0 {
+		return text, 0
+	}
+	count := 0
+	for range maxRedactPasses {
+		spans := findSecrets(text, isID, maxEscapeLayers)
+		if len(spans) == 0 {
+			return text, count
+		}
+		var n int
+		text, n = replaceSpans(text, spans)
+		count = max(count, n)
+	}
+	return redacted, count
+}
+
+// findSecrets looks at text as it stands, and again under each layer of escapes.
+func findSecrets(text string, isID bool, layers int) []secretSpan {
+	s := secretScan{text: text, isID: isID}
+	classes := classesIn(text)
+	s.findShapes()
+	if !isID && len(text) >= minRandomRun && classes&classLetter == classLetter {
+		s.findRandom()
+	}
+	if classes&(classEquals|classColon|classSpace) != 0 {
+		s.findLabelled()
+	}
+	if classes&classURL != 0 {
+		s.findInURLs()
+	}
+	if classes&classEscape == 0 {
+		return s.spans
+	}
+	plain, origin := unescapeText(text)
+	if len(plain) == len(text) {
+		return s.spans
+	}
+	if layers == 0 {
+		return []secretSpan{{0, len(text)}}
+	}
+	for _, span := range findSecrets(plain, isID, layers-1) {
+		s.mark(int(origin[span.start]), int(origin[span.end]))
+	}
+	return s.spans
+}
+
+// unescapeText undoes one layer of percent-encoding and of backslash escapes,
+// where they stand for ASCII. origin[i] is where byte i of plain began in text.
+func unescapeText(text string) (plain string, origin []int32) {
+	var decoded strings.Builder
+	decoded.Grow(len(text))
+	origin = make([]int32, 0, len(text)+1)
+	for i := 0; i < len(text); {
+		c, size := escapedByte(text[i:])
+		decoded.WriteByte(c)
+		origin = append(origin, int32(i))
+		i += size
+	}
+	return decoded.String(), append(origin, int32(len(text)))
+}
+
+// escapedByte returns the first byte that text stands for, and how long its spelling is.
+func escapedByte(text string) (c byte, size int) {
+	if byteClasses[text[0]]&classEscape == 0 || len(text) == 1 {
+		return text[0], 1
+	}
+	for _, prefix := range [...]string{"%", `\u00`, `\x`} {
+		digits, found := strings.CutPrefix(text, prefix)
+		if !found || classAt(digits, 0)&classHex == 0 || classAt(digits, 1)&classHex == 0 {
+			continue
+		}
+		if n, _ := strconv.ParseUint(digits[:2], 16, 8); n < utf8.RuneSelf {
+			return byte(n), len(prefix) + 2
+		}
+	}
+	if i := strings.IndexByte(escapeLetters+"'", text[1]); i >= 0 && text[0] == '\\' {
+		return (escapedChars + "'")[i], 2
+	}
+	return text[0], 1
+}
+
+// replaceSpans counts spans that touch or overlap as one secret.
+func replaceSpans(text string, spans []secretSpan) (string, int) {
+	slices.SortFunc(spans, func(a, b secretSpan) int { return cmp.Compare(a.start, b.start) })
+	var out strings.Builder
+	count, done := 0, 0
+	for _, span := range spans {
+		if count == 0 || span.start > done {
+			out.WriteString(text[done:span.start])
+			out.WriteString(redacted)
+			count++
+		}
+		done = max(done, span.end)
+	}
+	out.WriteString(text[done:])
+	return out.String(), count
+}
+
+// A byteClass is a set of kinds of ASCII characters. The finders read text by these.
 type byteClass uint16
 
 const (
@@ -217,288 +362,28 @@ func classesIn(text string) (classes byteClass) {
 	return classes
 }
 
-type secretSpan struct{ start, end int }
-
-// A secretScan collects the secrets in one text.
-type secretScan struct {
-	text  string
-	isID  bool // the text may look random
-	spans []secretSpan
+// isOneOf reports whether text[i] exists and is one of chars.
+func isOneOf(text string, i int, chars string) bool {
+	return uint(i) < uint(len(text)) && strings.IndexByte(chars, text[i]) >= 0
 }
 
-func (s *secretScan) mark(start, end int) {
-	if start < end && s.text[start:end] != redacted {
-		s.spans = append(s.spans, secretSpan{start, end})
-	}
+func hasAnyPrefix(text string, prefixes ...string) bool {
+	return slices.ContainsFunc(prefixes, func(prefix string) bool { return strings.HasPrefix(text, prefix) })
 }
 
-// A text that needs more rounds than these was built to, and goes whole. They
-// keep the work linear.
-const (
-	maxEscapeLayers = 8
-	maxRedactPasses = 4
-)
-
-// redactText returns text without its secrets, and how many there were.
-func redactText(text string) (string, int) { return redactString(text, false) }
-
-// redactString leaves random-looking runs alone if text is an id.
-func redactString(text string, isID bool) (string, int) {
-	const telling = classEquals | classColon | classSpace | classURL | classEscape
-	if len(text) < minShapeLength && classesIn(text)&telling == 0 {
-		return text, 0
-	}
-	// A replacement changes what its neighbours stand next to. Going on until
-	// nothing is found makes redaction idempotent, whatever the finders do.
-	count := 0
-	for range maxRedactPasses {
-		spans := findSecrets(text, isID, maxEscapeLayers)
-		if len(spans) == 0 {
-			return text, count
-		}
-		var n int
-		text, n = replaceSpans(text, spans)
-		count = max(count, n)
-	}
-	return redacted, count
-}
-
-// findSecrets looks at text as it stands, and again under each layer of escapes.
-func findSecrets(text string, isID bool, layers int) []secretSpan {
-	s := secretScan{text: text, isID: isID}
-	classes := classesIn(text)
-	s.findShapes()
-	if !isID && len(text) >= minRandomRun && classes&classLetter == classLetter {
-		s.findRandom()
-	}
-	if classes&(classEquals|classColon|classSpace) != 0 {
-		s.findLabelled()
-	}
-	if classes&classURL != 0 {
-		s.findInURLs()
-	}
-	if classes&classEscape == 0 {
-		return s.spans
-	}
-	plain, origin := unescapeText(text)
-	if len(plain) == len(text) {
-		return s.spans
-	}
-	if layers == 0 {
-		return []secretSpan{{0, len(text)}}
-	}
-	for _, span := range findSecrets(plain, isID, layers-1) {
-		s.mark(int(origin[span.start]), int(origin[span.end]))
-	}
-	return s.spans
-}
-
-// unescapeText undoes one layer of percent-encoding and of backslash escapes,
-// where they stand for ASCII. origin[i] is where byte i of plain began in text.
-func unescapeText(text string) (plain string, origin []int32) {
-	var decoded strings.Builder
-	decoded.Grow(len(text))
-	origin = make([]int32, 0, len(text)+1)
-	for i := 0; i < len(text); {
-		c, size := escapedByte(text[i:])
-		decoded.WriteByte(c)
-		origin = append(origin, int32(i))
-		i += size
-	}
-	return decoded.String(), append(origin, int32(len(text)))
-}
-
-func escapedByte(text string) (c byte, size int) {
-	if byteClasses[text[0]]&classEscape == 0 || len(text) == 1 {
-		return text[0], 1
-	}
-	for _, prefix := range [...]string{"%", `\u00`, `\x`} {
-		if size = len(prefix) + 2; strings.HasPrefix(text, prefix) && classAt(text, size-2)&classHex != 0 && classAt(text, size-1)&classHex != 0 {
-			if n, _ := strconv.ParseUint(text[size-2:size], 16, 8); n < 0x80 {
-				return byte(n), size
-			}
+func hasAnySuffix(text string, suffixes ...string) bool {
+	for _, suffix := range suffixes {
+		// The last byte settles nearly every case, and every word of every name comes here.
+		if len(text) >= len(suffix) && text[len(text)-1] == suffix[len(suffix)-1] && strings.HasSuffix(text, suffix) {
+			return true
 		}
 	}
-	if i := strings.IndexByte(escapeLetters+"'", text[1]); i >= 0 && text[0] == '\\' {
-		return (escapedChars + "'")[i], 2
-	}
-	return text[0], 1
+	return false
 }
 
-// replaceSpans counts spans that touch or overlap as one secret.
-func replaceSpans(text string, spans []secretSpan) (string, int) {
-	slices.SortFunc(spans, func(a, b secretSpan) int { return cmp.Compare(a.start, b.start) })
-	var out strings.Builder
-	count, done := 0, 0
-	for _, span := range spans {
-		if count == 0 || span.start > done {
-			out.WriteString(text[done:span.start])
-			out.WriteString(redacted)
-			count++
-		}
-		done = max(done, span.end)
-	}
-	out.WriteString(text[done:])
-	return out.String(), count
-}
+// scanWindow bounds how far a finder reads before it accepts or dismisses a place.
+const scanWindow = 96
 
-// Secrets by their place in a URL, path or connection string. net/url is of no
-// use here: the URL may stand in a sentence, lack a scheme, or be malformed,
-// which is just when an error message quotes it.
+func windowAt(text string, i int) string { return text[i:min(i+scanWindow, len(text))] }
 
-func (s *secretScan) findInURLs() {
-	text := s.text
-	for start := 0; start < len(text); {
-		end, inQuery := start, false
-		var classes byteClass
-		for ; end < len(text) && !endsBareText(text, end); end++ {
-			c := text[end]
-			if c == '"' && !strings.Contains(windowAt(text, end), "@") || c == '"' && classAt(text, end-1)&classAlnum == 0 {
-				break
-			}
-			classes |= byteClasses[c]
-			inQuery = inQuery || c == '?'
-			// A query value may be JSON or in quotes, though it ought to be escaped.
-			if rest := text[end+1:]; inQuery && c == '=' && (strings.HasPrefix(rest, "{") || strings.HasPrefix(rest, `["`)) {
-				end = bracketedEnd(text, end+1) - 1
-			} else if inQuery && c == '=' && classAt(rest, 0) == classQuote && classAt(rest, 1)&classAlnum != 0 {
-				end = min(quotedEnd(text, end+1), len(text)-1)
-			}
-		}
-		if classes&(classURL|classColon) != 0 {
-			s.markQuery(start, s.markUserInfo(start, end), end)
-		}
-		start = end + 1
-	}
-}
-
-// markUserInfo marks the user and password of each URL in text[start:end]. It
-// returns where a query can start, since a password may hold a ? or a #.
-func (s *secretScan) markUserInfo(start, end int) (queryFrom int) {
-	queryFrom = start
-	scheme, rest, found := strings.Cut(s.text[start:end], "://")
-	if !found {
-		s.markBareUserInfo(start, end)
-	}
-	for first := true; found; first = false {
-		start += len(scheme) + len("://")
-		isWeb := strings.HasSuffix(scheme, "http") || strings.HasSuffix(scheme, "https")
-		first = first && !strings.ContainsAny(scheme, "?#")
-		var address string
-		address, rest, found = strings.Cut(rest, "://")
-		at, malformed := userInfoEnd(address, isWeb)
-		if malformed && at < 0 && !found {
-			// The password may hold a space.
-			line, _, _ := strings.Cut(windowAt(s.text, start), "\n")
-			if at = strings.IndexByte(line, '@'); strings.Count(line[:at+1], " ") > 3 || strings.Contains(line[:at+1], "://") {
-				at = -1
-			}
-		}
-		s.mark(start, start+at)
-		if first && at > 0 && !strings.Contains(s.text[start:start+at], "=") {
-			queryFrom = start + at
-		}
-		scheme = address
-	}
-	return queryFrom
-}
-
-// userInfoEnd finds the at sign before the host in what follows "://". Where
-// the authority is no host and port, a password has an unescaped / ? or #.
-func userInfoEnd(address string, isWeb bool) (at int, malformed bool) {
-	authority := address
-	if i := strings.IndexAny(address, "/?#"); i >= 0 {
-		authority = address[:i]
-	}
-	at = strings.LastIndexByte(authority, '@')
-	host, port, hasPort := strings.Cut(authority[at+1:], ":")
-	isHost := strings.Contains(host, ".") || host == "localhost" || strings.HasPrefix(host, "[")
-	isPort := port != "" && spanOf(port, 0, classDigit) == len(port)
-	switch {
-	case hasPort && at < 0 && !strings.HasPrefix(host, "[") && !isPort:
-		return strings.LastIndexByte(address, '@'), authority == address
-	case !isHost && !isWeb && strings.Contains(authority, ":"):
-		path, _, _ := strings.Cut(address, "=")
-		return max(at, strings.LastIndexByte(path, '@')), false
-	}
-	return at, false
-}
-
-// notUsers come before a colon and an at sign without being a user's name.
-var notUsers = newWordSet(`mailto sip sips xmpp acct npm jsr pkg user group serviceaccount email from to cc by`)
-
-// markBareUserInfo marks user:password@host where there is no scheme, as in
-// MySQL's and git's connection strings.
-func (s *secretScan) markBareUserInfo(start, end int) {
-	word := s.text[start:end]
-	at := strings.LastIndexByte(word, '@')
-	if at < 0 {
-		return
-	}
-	host := word[at+1:]
-	if thin := strings.Index(word[:at], ":thin:"); thin >= 0 { // Oracle's user/password
-		s.mark(start+thin+len(":thin:"), start+at)
-		return
-	}
-	colon := strings.IndexByte(word[:at], ':')
-	if field := spanBefore(word, at, className) - 1; field > colon && word[field] == '=' && strings.Contains(word[colon+1:field], ",") {
-		return // time:12,email=…
-	}
-	if colon < 0 || colon+1 == at || word[colon+1] == '\\' || word[colon+1] == '/' || word[colon+1] == '@' ||
-		strings.HasPrefix(host, "sha256:") || host == "" || isVersion(host) || isNumeric(word[:at]) {
-		return
-	}
-	from := spanBefore(word, colon, className)
-	user := word[from:colon]
-	isDriver := strings.HasPrefix(host, "tcp(") || strings.HasPrefix(host, "unix(") || host[0] == '/'
-	isAddress := notUsers.has(user) && (user != "user" || !strings.ContainsAny(host, ":/") && isPlainWords(word[colon+1:at]))
-	isRepository := strings.Contains(user, ".") && strings.Contains(word[colon:at], "/")
-	if user != "" && !isRepository && (isDriver || !isAddress && classAt(host, 0)&classAlnum != 0) {
-		s.mark(start+from, start+at)
-	}
-}
-
-// isVersion reports whether what follows an at sign is like v1.2 or 4.17.21.
-func isVersion(text string) bool {
-	number := strings.TrimPrefix(text, "v")
-	end := spanOf(number, 0, classDigit|classDot)
-	return end > 0 && strings.Count(number[:end], ".") < 3 && classAt(number, end)&classLetter == 0
-}
-
-// markQuery marks each query value and the fragment of the URL in
-// text[start:end], looking for them from i on.
-func (s *secretScan) markQuery(start, i, end int) {
-	text := s.text[:end]
-	for ; ; i++ {
-		if i >= end {
-			return
-		}
-		if text[i] != '?' && text[i] != '#' {
-			continue
-		}
-		// A question, or owner/repo#12, is no URL.
-		address := strings.TrimLeft(text[start:i], "([<'`")
-		host, _, hasPath := strings.Cut(address, "/")
-		name := spanOf(text, i+1, className|classEscape)
-		if hasPath && (host == "" || strings.ContainsAny(host, ".:=") || strings.Contains(address, "://")) ||
-			text[i] == '?' && name > i+1 && classAt(text, name) == classEquals {
-			break
-		}
-		start = i + 1
-	}
-	end = trimClosers(text, i, end)
-	for i < end && text[i] != '#' {
-		from := i + 1
-		i = end
-		if size := strings.IndexAny(text[from:end], "&#"); size >= 0 {
-			i = from + size
-		}
-		// A parameter with no name is all value; so is padded base64.
-		name, rest, named := strings.Cut(text[from:i], "=")
-		if named && (strings.Trim(rest, "=") != "" || !looksGenerated(name) && rest == "") {
-			from += len(name) + 1
-		}
-		s.mark(from, i)
-	}
-	s.mark(min(i+1, end), end)
-}
+func windowBefore(text string, i int) string { return text[max(0, i-scanWindow):i] }

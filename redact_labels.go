@@ -4,10 +4,7 @@ package main
 // --flag value, <name>value</name> and Bearer value. The hard part is to
 // tell "token: 3f9c…" from "token: not found".
 
-import (
-	"strings"
-	"unicode/utf8"
-)
+import "strings"
 
 func (s *secretScan) findLabelled() {
 	for i := 0; i < len(s.text); {
@@ -48,8 +45,8 @@ func (s *secretScan) markLabelled(start, end int) int {
 // markArgument marks the value at at of a command-line flag.
 func (s *secretScan) markArgument(flag string, at int, separator byte) int {
 	argument, _, _ := strings.Cut(strings.TrimLeft(windowAt(s.text, at), `"'`), " ")
-	if separator != '=' && (strings.HasPrefix(argument, "--") || strings.Trim(argument, "<>|&") == "" || statusWords.has(argument)) &&
-		classAt(s.text, at) != classQuote {
+	isNoValue := strings.HasPrefix(argument, "--") || strings.Trim(argument, "<>|&") == "" || statusWords.has(argument)
+	if isNoValue && separator != '=' && classAt(s.text, at) != classQuote {
 		return 0
 	}
 	return s.markValue(at, flagKind(flag, argument))
@@ -57,7 +54,7 @@ func (s *secretScan) markArgument(flag string, at int, separator byte) int {
 
 // markPair marks the second of ('Authorization', '…'), unless it is a name too.
 func (s *secretScan) markPair(start, end, at int) int {
-	if start < 2 || s.text[start-2] != '(' && s.text[start-2] != '[' || classifyName(s.text[start:end]) != nameSecret {
+	if !isOneOf(s.text, start-2, "([") || classifyName(s.text[start:end]) != nameSecret {
 		return 0
 	}
 	second := windowAt(s.text, at)
@@ -71,16 +68,7 @@ func (s *secretScan) markPair(start, end, at int) int {
 // markAssigned marks the value at at in NAME=value and NAME: value.
 func (s *secretScan) markAssigned(start, end, at int, separator byte) int {
 	text, name := s.text, s.text[start:end]
-	kind := classifyName(name)
-	if kind == nameVague && endsKeyPhrase(text, start, end) || name == "value" && labelledByPair(text[max(0, start-shapeWindow):start]) {
-		kind = nameSecret
-	}
-	if kind == namePlain && separator == ':' && (name == "provided" || name == "supplied" || name == "given") {
-		// "Incorrect API key provided: …" is labelled by the word before.
-		if before := wordBefore(text, start); strings.EqualFold(before, "key") || classifyName(before) == nameSecret {
-			kind = nameVague
-		}
-	}
+	kind := labelKind(text, start, end, separator)
 	if kind == namePlain {
 		return 0
 	}
@@ -92,7 +80,7 @@ func (s *secretScan) markAssigned(start, end, at int, separator byte) int {
 		case classAt(text, start-1)&classBase64 != 0 && classAt(text, start-2)&classToken != 0 && text[at-1] == ' ',
 			strings.EqualFold(wordBefore(text, start), "unexpected"), strings.EqualFold(wordBefore(text, start), "missing"):
 			kind = nameVague // Post "https://host/token": EOF
-		case classAt(text, at)&classQuote == 0 && text[at] != '{' && text[at] != '[' && isProse(text, start, end, at, kind):
+		case !isOneOf(text, at, "\"'`{[") && isProse(text, start, end, at, kind):
 			return 0
 		}
 	}
@@ -102,6 +90,26 @@ func (s *secretScan) markAssigned(start, end, at int, separator byte) int {
 		}
 	}
 	return s.markValue(at, kind)
+}
+
+// labelKind judges the name text[start:end] together with the words before it.
+func labelKind(text string, start, end int, separator byte) nameKind {
+	name := text[start:end]
+	switch name {
+	case "value":
+		if labelledByPair(windowBefore(text, start)) {
+			return nameSecret
+		}
+	case "provided", "supplied", "given": // Incorrect API key provided: …
+		before := wordBefore(text, start)
+		if separator == ':' && (strings.EqualFold(before, "key") || classifyName(before) == nameSecret) {
+			return nameVague
+		}
+	}
+	if endsKeyPhrase(text, start, end) {
+		return nameSecret
+	}
+	return classifyName(name)
 }
 
 // endsKeyPhrase reports whether text[start:end] is the second word of "API key" or the like.
@@ -188,21 +196,31 @@ func isProse(text string, start, end, at int, kind nameKind) bool {
 	case name == "PASS", wordEnds && (statusWords.has(word) || word == "EOF"):
 		return true
 	case isNumeric(word):
-		// token.go:12, or "fetch token: 401 Unauthorized"
-		return kind < nameSecret && strings.Contains(name, ".") || len(word) == 3 && goesOn && wordBefore(text, start) != ""
+		isLineNumber := kind < nameSecret && strings.Contains(name, ".")          // token.go:12
+		isStatusCode := len(word) == 3 && goesOn && wordBefore(text, start) != "" // fetch token: 401 Unauthorized
+		return isLineNumber || isStatusCode
 	case !isPlainWords(word) || authSchemes.has(word) || strings.Contains(strings.ToLower(name), "pass"):
 		return false
 	case at == end+1:
 		// secrets:read, auth:login, arn:…:secret:prod/db
-		return wordEnds && (actionWords.has(word) || strings.HasSuffix(word, "ed") || kind < nameSecret) || classAt(text, start-1) == classColon
-	}
-	first, last, joined := strings.Cut(word, "_")
-	if joined && wordEnds && (len(first) > 5 && statusWords.has(first) || len(last) > 5 && statusWords.has(last)) {
-		return true // invalid_grant, access_denied
+		isAction := actionWords.has(word) || strings.HasSuffix(word, "ed") || kind < nameSecret
+		return wordEnds && isAction || classAt(text, start-1) == classColon
+	case wordEnds && isErrorCode(word):
+		return true
 	}
 	// "cannot refresh token: server closed": an ordinary word, with words on both sides.
 	isOneWord := len(word) <= 12 && spanOf(word, 1, classLower) == len(word)
-	return isOneWord && (goesOn || kind == nameCounted) && spanOf(name, 1, classLower) == len(name) && name != "secret" && (wordBefore(text, start) != "" || kind < nameSecret)
+	nameIsWord := spanOf(name, 1, classLower) == len(name) && name != "secret"
+	ledIn := wordBefore(text, start) != "" || kind < nameSecret
+	inSentence := ledIn && (goesOn || kind == nameCounted)
+	return isOneWord && nameIsWord && inSentence
+}
+
+// isErrorCode knows invalid_grant and access_denied.
+func isErrorCode(word string) bool {
+	first, last, joined := strings.Cut(word, "_")
+	isStatus := func(part string) bool { return len(part) > 5 && statusWords.has(part) }
+	return joined && (isStatus(first) || isStatus(last))
 }
 
 // markAfterWord marks the credential in "Bearer X", "Basic X" and "token X".
@@ -223,15 +241,14 @@ func (s *secretScan) markAfterWord(start, end, at int) int {
 	}
 	head := windowAt(text, at)
 	head = head[:unquotedEnd(head, 0)]
-	name, parameter, _ := strings.Cut(head, "=")
 	var isCredential bool
 	switch {
 	case classAt(head, 0)&classToken == 0:
-	case len(name) < 20 && len(name) < len(head) && (strings.Trim(parameter, "=") != "" || classAt(text, at+len(head)+1)&classAlnum != 0 && text[at+len(head)] == '"'):
-		// Bearer realm="…"
+	case isAuthParameter(head, text[at+len(head):]):
 	case bearer && !strings.HasSuffix(strings.TrimRight(text[max(0, start-8):start], "=: "), "type"):
-		isCredential = len(head) > 3 && !statusWords.has(head) && !bearerWords.has(head) && !authMethods.has(head) &&
-			(word != "bearer" || spanOf(head, 0, classLower) < len(head) || !isPlainWords(head))
+		isKnownWord := statusWords.has(head) || bearerWords.has(head) || authMethods.has(head)
+		isSentence := word == "bearer" && spanOf(head, 0, classLower) == len(head) && isPlainWords(head)
+		isCredential = len(head) > 3 && !isKnownWord && !isSentence
 	case basic:
 		isCredential = isBasicCredential(head)
 	case strings.EqualFold(word, "password"):
@@ -247,22 +264,32 @@ func (s *secretScan) markAfterWord(start, end, at int) int {
 	return stop
 }
 
+// isAuthParameter knows the realm="…" of a challenge, given its bare start and what follows that.
+func isAuthParameter(head, rest string) bool {
+	name, parameter, found := strings.Cut(head, "=")
+	isQuoted := strings.HasPrefix(rest, `"`) && classAt(rest, 1)&classAlnum != 0
+	hasValue := isQuoted || strings.Trim(parameter, "=") != ""
+	return found && len(name) < 20 && hasValue
+}
+
 // markSpaced marks an unquoted value that goes on past white space, if the one at at does.
 func (s *secretScan) markSpaced(name string, at int, kind nameKind) int {
 	text, lower := s.text, strings.ToLower(name)
 	word := text[at:spanOf(text, at, classWord)]
 	next := skipBlanks(text, at+len(word))
 	spaced := word != "" && next > at+len(word) && next < len(text)
+	isScheme := spaced && authSchemes.has(word)
+	mayBeScheme := isScheme || spaced && isPlainWords(word)
 	switch {
-	case spaced && strings.HasSuffix(lower, "authorization") && (authSchemes.has(word) || isPlainWords(word)):
-		if !authSchemes.has(word) {
+	case mayBeScheme && strings.HasSuffix(lower, "authorization"):
+		if !isScheme {
 			s.mark(at, next) // either a scheme or the secret itself
 		}
 		if classAt(text, next)&classAlnum != 0 {
 			return s.markList(next, ',')
 		}
 		return s.markValue(next, nameSecret)
-	case spaced && authSchemes.has(word) && (kind == nameSecret || !isPlainWords(text[next:spanOf(text, next, classToken)])):
+	case isScheme && (kind == nameSecret || !isPlainWords(text[next:spanOf(text, next, classToken)])):
 		return s.markValue(next, nameSecret)
 	case kind != nameSecret:
 	case word == "":
@@ -364,111 +391,4 @@ func isVariableReference(text string) bool {
 	name, found := strings.CutPrefix(text, "$")
 	name = strings.Trim(name, "{} ")
 	return found && isSecretName(name) && isPlainWords(name)
-}
-
-// Where a value in free text ends.
-
-// valueBounds returns the extent of the value at start, without its quotes.
-func valueBounds(text string, start int) (from, to int) {
-	switch rest := text[start:]; {
-	case strings.HasPrefix(rest, "b'"), strings.HasPrefix(rest, "u'"): // Python's literals
-		return start + 2, quotedEnd(text, start+1)
-	case strings.HasPrefix(rest, `"""`):
-		inside, _, _ := strings.Cut(rest[3:], `"""`)
-		return start + 3, start + 3 + len(inside)
-	case classAt(rest, 0)&classQuote != 0:
-		return start + 1, quotedEnd(text, start)
-	case rest[0] == '\\' && classAt(rest, spanOf(rest, 0, classEscape))&classQuote != 0, strings.HasPrefix(rest, "%22"):
-		return start, start // an escaped quote: the next layer sees it
-	case rest[0] == '{' || rest[0] == '[' && !strings.HasPrefix(rest, redacted):
-		end := bracketedEnd(text, start)
-		if classAt(text, end)&classAlnum != 0 {
-			end = unquotedEnd(text, end)
-		}
-		return start, end
-	}
-	return start, unquotedEnd(text, start)
-}
-
-// quotedEnd returns where the quote at start closes, or the end of the text.
-func quotedEnd(text string, start int) int {
-	for i := start + 1; i < len(text); i++ {
-		if text[i] == '\\' {
-			i++
-		} else if text[i] == text[start] {
-			if i == start+1 || i+1 == len(text) || text[i+1] != text[i] || classAt(text, i+2)&classAlnum == 0 {
-				return i
-			}
-			i++ // SQL's doubled quote
-		}
-	}
-	return len(text)
-}
-
-func bracketedEnd(text string, start int) int {
-	depth := 0
-	for i := start; i < len(text); i++ {
-		switch text[i] {
-		case '"', '\'':
-			i = quotedEnd(text, i)
-		case '\\':
-			i++
-		case '{', '[':
-			depth++
-		case '}', ']':
-			if depth--; depth == 0 {
-				return i + 1
-			}
-		}
-	}
-	return len(text)
-}
-
-// unquotedEnd returns where the bare value at start ends. A password may hold
-// any punctuation, so a separator ends one only when another field follows it.
-func unquotedEnd(text string, start int) int {
-	end := start
-	for ; end < len(text) && !endsBareText(text, end); end++ {
-		if c := text[end]; c == '&' || c == ';' || c == ',' {
-			next := spanOf(text, end+1, className)
-			if c == ';' && strings.HasPrefix(text[next:], " ") { // ;User Id=…
-				next = spanOf(text, next+1, className)
-			}
-			if next > end+1 && classAt(text, next) == classEquals || c == ',' && classAt(text, end+1) == classQuote {
-				break
-			}
-		}
-	}
-	return trimClosers(text, start, end)
-}
-
-// endsBareText reports whether text[i] ends an unquoted value or URL: white
-// space, a quote that closes something, or the punctuation of scripts that have
-// no spaces.
-func endsBareText(text string, i int) bool {
-	switch c := text[i]; {
-	case c <= ' ':
-		return true
-	case byteClasses[c] == classQuote:
-		return i+1 == len(text) || text[i+1] <= ' ' || strings.IndexByte(`,;:.)]}>/\"'`, text[i+1]) >= 0 || text[i+1] >= utf8.RuneSelf
-	case c >= 0xe0:
-		r, _ := utf8.DecodeRuneInString(text[i:])
-		return strings.ContainsRune("、。，；）」』”", r)
-	}
-	return false
-}
-
-// trimClosers moves end back over punctuation that belongs to the sentence,
-// which a bracket does unless it was opened after start.
-func trimClosers(text string, start, end int) int {
-	const openers, closers = "([{<", ")]}>"
-	bare := start + len(strings.TrimRight(text[start:end], closers+`.,;:\`))
-	kept := bare
-	for i := bare; i < min(end, bare+8); i++ {
-		if k := strings.IndexByte(closers, text[i]); k >= 0 &&
-			strings.Count(text[start:i], openers[k:k+1]) > strings.Count(text[start:i], closers[k:k+1]) {
-			kept = i + 1
-		}
-	}
-	return kept
 }

@@ -6,7 +6,6 @@ package main
 // and a token_type is a type.
 
 import (
-	"maps"
 	"slices"
 	"strings"
 )
@@ -33,6 +32,9 @@ func newWordSet(words string) wordSet {
 	}
 	return set
 }
+
+// has looks word up in any letter case.
+func (set wordSet) has(word string) bool { return len(word) <= 24 && set[strings.ToLower(word)] }
 
 // secretEndings mean a secret even at the end of a longer word, as in PGPASSWORD.
 var secretEndings = strings.Fields(`token secret secrets password passwords passwd passphrase passcode
@@ -122,172 +124,101 @@ var (
 	authMethods = newWordSet(`oauth2 oidc saml sso pkce api_key password jwt mtls anonymous success failure`)
 )
 
-// knownWords groups the words that matter by their last three letters, so that
-// most names are dismissed in one pass over their bytes.
-var knownWords = func() *wordsByEnding {
-	index := &wordsByEnding{groups: make([][]string, 1)}
-	for _, word := range slices.AppendSeq(slices.Clone(secretEndings), maps.Keys(headWords)) {
-		var last uint
-		for i := range len(word) {
-			last = pushLetter(last, word[i])
-		}
-		if index.slots[last] == 0 {
-			// Any letter may come before a word of two.
-			for each := last; each < 1<<15; each += 1 << (5 * min(len(word), 3)) {
-				index.slots[each] = uint8(len(index.groups))
-			}
-			index.groups = append(index.groups, nil)
-		}
-		index.groups[index.slots[last]] = append(index.groups[index.slots[last]], word)
-	}
-	return index
-}()
+// nameWords are the last words of a name in lower case, the last one first.
+type nameWords []string
 
-type wordsByEnding struct {
-	slots  [1 << 15]uint8
-	groups [][]string // slot 0 is empty
-}
+const maxNameWords = 8
 
-// endIn reports whether text, whose last letters are given, ends in one of the words.
-func (index *wordsByEnding) endIn(text string, last uint) bool {
-	for _, word := range index.groups[index.slots[last]] {
-		if len(text) >= len(word) && strings.EqualFold(text[len(text)-len(word):], word) {
-			return true
-		}
-	}
-	return false
-}
-
-// mayNameSecret is false for most names that classifyName would find plain.
-func mayNameSecret(name string) bool {
-	var last uint
-	for i := range len(name) {
-		c := name[i]
-		if byteClasses[c]&classLower == 0 && (c == '%' || knownWords.slots[last] != 0 && knownWords.endIn(name[:i], last)) {
-			return true
-		}
-		last = pushLetter(last, c)
-	}
-	return knownWords.slots[last] != 0 && knownWords.endIn(name, last)
-}
-
-// pushLetter keeps the last three letters, in either case, at five bits each.
-func pushLetter(last uint, c byte) uint { return (last<<5 | uint(c&31)) & (1<<15 - 1) }
-
-// nameWords holds the last words of a name in lower case, the last one first.
-// Digits separate words and are dropped, and so is a leading "meta".
-type nameWords struct {
-	letters [96]byte
-	ends    [9]uint8
-	count   int
-}
-
-func (w *nameWords) read(name string) {
+// appendWords splits name. Digits separate words and are dropped, and so is a leading "meta".
+func appendWords(words nameWords, name string) nameWords {
 	for strings.HasPrefix(name, "meta_") {
 		name = name[len("meta_"):]
 	}
-	size := 0
-	for end := len(name); end > 0 && w.count < len(w.ends)-1; {
-		start := end
-		for start > 0 && byteClasses[name[start-1]]&classLower != 0 {
+	for end := len(name); end > 0 && len(words) < maxNameWords; {
+		start := spanBefore(name, end, classLower)
+		// Several capitals are one word, with a plural's s (IDs). One opens a word.
+		if start == end || name[start:end] == "s" {
+			start = spanBefore(name, start, classUpper)
+		} else if classAt(name, start-1)&classUpper != 0 {
 			start--
-		}
-		lower := end - start
-		for start > 0 && byteClasses[name[start-1]]&classUpper != 0 {
-			// One capital opens a word; several are one, with a plural's s (IDs).
-			if start--; lower > 1 || lower == 1 && name[end-1] != 's' {
-				break
-			}
 		}
 		if start == end {
 			end--
 			continue
 		}
-		word := name[max(start, end-24):end]
-		if size+len(word) > len(w.letters) {
-			return
-		}
-		for i := range len(word) {
-			w.letters[size+i] = word[i] | 0x20
-		}
-		size += len(word)
-		w.count++
-		w.ends[w.count] = uint8(size)
+		words = append(words, strings.ToLower(name[start:end]))
 		end = start
 	}
+	return words
 }
 
 // at returns the i'th word from the end, or nothing.
-func (w *nameWords) at(i int) []byte {
-	if i >= w.count {
-		return nil
+func (words nameWords) at(i int) string {
+	if i >= len(words) {
+		return ""
 	}
-	return w.letters[w.ends[i]:w.ends[i+1]]
+	return words[i]
 }
 
-// kindAt judges the name as if its i'th word from the end were its last.
-func (w *nameWords) kindAt(i int) nameKind {
-	word, before := w.at(i), w.at(i+1)
-	kind, known := headWords[string(word)]
-	var buf [64]byte
+// wordKind judges a name that ends in these two words.
+func wordKind(before, word string) nameKind {
+	kind, known := headWords[word]
 	switch {
-	case string(word) == "token" || kind == nameCounted:
-		if plainTokenKinds[string(before)] {
+	case word == "token" || kind == nameCounted:
+		if plainTokenKinds[before] {
 			return nameVague
 		}
-		if kind != nameCounted || secretKeyKinds[string(before)] {
+		if word == "token" || secretKeyKinds[before] {
 			return nameSecret
 		}
-	case string(word) == "key" && before != nil && !plainKeyKinds[string(before)],
-		string(word) == "keys" && secretKeyKinds[string(before)],
-		string(word) == "word" && string(before) == "pass":
+	case word == "key" && before != "" && !plainKeyKinds[before],
+		word == "keys" && secretKeyKinds[before],
+		word == "word" && before == "pass":
 		return nameSecret
-	case string(word) == "data" && (string(before) == "post" || string(before) == "form"):
+	case word == "data" && (before == "post" || before == "form"):
 		return namePayload
-	case kind == nameAmbiguous && before != nil && string(word) != "pin" && !plainPassKinds[string(before)]:
+	case !known && hasAnySuffix(word, secretEndings...):
 		return nameSecret
-	case kind == nameVague && before != nil:
-		if secretPairs[string(append(append(append(buf[:0], before...), '.'), word...))] {
-			return nameSecret
-		}
-		if string(word) != "session" && string(word) != "signature" {
-			return namePlain
-		}
-	case !known:
-		if slices.ContainsFunc(secretEndings, func(ending string) bool {
-			return len(word) >= len(ending) && string(word[len(word)-len(ending):]) == ending
-		}) {
-			return nameSecret
-		}
+	case before == "":
+	case kind == nameAmbiguous && word != "pin" && !plainPassKinds[before]:
+		return nameSecret
+	case kind == nameVague && secretPairs[before+"."+word]:
+		return nameSecret
+	case kind == nameVague && word != "session" && word != "signature":
+		return namePlain
 	}
 	return kind
 }
 
+// classifyName reads a name from its end. It goes past words that only give the
+// form of the value, and takes an unknown word for a doubt.
 func classifyName(name string) nameKind {
-	if !mayNameSecret(name) {
-		return namePlain
-	}
 	for layer := 0; layer < maxEscapeLayers && strings.Contains(name, "%"); layer++ {
 		name, _ = unescapeText(name)
 	}
-	var words nameWords
-	words.read(name)
-	ceiling := nameSecret
-	for i := range words.count {
-		kind := words.kindAt(i)
-		switch word := words.at(i); {
-		case kind >= nameAmbiguous && kind != namePayload && words.count > i+1 && plainFlagWords[string(words.at(words.count-1))]:
-			return nameVague
-		case kind == nameSecret || kind != namePlain && ceiling == nameSecret && !digestWords[string(words.at(0))]:
-			if kind == nameAmbiguous && i > 0 {
-				return nameSecret
-			}
-			return min(kind, ceiling)
-		case describingWords[string(word)] || string(word) == "code":
-			return namePlain
-		case !formWords[string(word)] && !digestWords[string(word)]:
-			ceiling = nameLikely
+	words := appendWords(make(nameWords, 0, maxNameWords), name)
+	for i, word := range words {
+		kind := wordKind(words.at(i+1), word)
+		if kind == namePlain {
+			continue
 		}
+		after := words[:i]
+		if slices.ContainsFunc(after, func(word string) bool { return describingWords[word] || word == "code" }) {
+			return namePlain
+		}
+		isFlag := i+1 < len(words) && plainFlagWords[words[len(words)-1]]
+		inDoubt := slices.ContainsFunc(after, func(word string) bool { return !formWords[word] && !digestWords[word] })
+		switch {
+		case isFlag && kind >= nameAmbiguous && kind != namePayload:
+			return nameVague
+		case kind == nameSecret && inDoubt:
+			return nameLikely
+		case kind != nameSecret && (inDoubt || digestWords[words[0]]):
+			continue
+		case kind == nameAmbiguous && i > 0:
+			return nameSecret
+		}
+		return kind
 	}
 	return namePlain
 }
@@ -300,11 +231,13 @@ func isSecretName(name string) bool {
 
 // isIDName reports whether name is that of an id, a digest or a public key.
 func isIDName(name string) bool {
-	var words nameWords
-	words.read(name[max(0, len(name)-48):]) // asked once for each item of an array
+	name = name[max(0, len(name)-48):] // asked once for each item of an array
+	words := appendWords(make(nameWords, 0, maxNameWords), name)
 	last, before := words.at(0), words.at(1)
-	return idWords[string(last)] || digestWords[string(last)] ||
-		string(last) == "key" && (string(before) == "public" || string(before) == "idempotency")
+	if last == "key" {
+		return before == "public" || before == "idempotency"
+	}
+	return idWords[last] || digestWords[last]
 }
 
 // hides reports whether a string or number must go whole under a name of this kind.
@@ -320,8 +253,9 @@ func (kind nameKind) hides(text string) bool {
 	case nameCounted:
 		return !isNumeric(text)
 	case nameAmbiguous:
-		return !isAbsolutePath(text) && !(len(text) < 4 && isNumeric(text)) &&
-			!statusWords.has(text) && !authSchemes.has(text) && !authMethods.has(text)
+		isCount := len(text) < 4 && isNumeric(text)
+		isKnownWord := statusWords.has(text) || authSchemes.has(text) || authMethods.has(text)
+		return !isAbsolutePath(text) && !isCount && !isKnownWord
 	case nameLikely:
 		return !isNumeric(text) && !isPlainWords(text)
 	}
@@ -330,20 +264,6 @@ func (kind nameKind) hides(text string) bool {
 
 func isAbsolutePath(text string) bool {
 	return text[0] == '/' || strings.HasPrefix(text, "~/") || strings.HasPrefix(text[1:], `:\`)
-}
-
-// has looks word up in any letter case.
-func (set wordSet) has(word string) bool {
-	var lower [24]byte
-	if len(word) > len(lower) {
-		return false
-	}
-	for i := range len(word) {
-		if lower[i] = word[i]; byteClasses[word[i]]&classUpper != 0 {
-			lower[i] |= 0x20
-		}
-	}
-	return set[string(lower[:len(word)])]
 }
 
 // isNumeric reports whether text is a number, a date or a time.
@@ -357,7 +277,9 @@ func flagKind(flag, argument string) nameKind {
 	case "-u", "-U", "--user", "--proxy-user":
 		// curl's user:password, and not a container's uid:gid.
 		user, password, found := strings.Cut(argument, ":")
-		if found && user != password && !isNumeric(argument) && !strings.HasPrefix(password, "//") && !isAbsolutePath(argument) {
+		isIDs := user == password || isNumeric(argument)
+		isPlace := found && (strings.HasPrefix(password, "//") || isAbsolutePath(argument))
+		if found && !isIDs && !isPlace {
 			return nameSecret
 		}
 		return namePlain

@@ -75,7 +75,8 @@ func (r *pythonRows) record(columns []sql.NullString, created sql.NullString, pa
 	}
 	for _, m := range payload.items {
 		if i := slices.Index(pythonColumns[:], m.name); i >= 0 {
-			if m.kind == jsonNull || m.kind == jsonString && (m.text == columns[i].String || m.name == "timestamp" && sameMoment(m.text, columns[i].String)) {
+			agrees := m.text == columns[i].String || m.name == "timestamp" && sameMoment(m.text, columns[i].String)
+			if m.kind == jsonNull || m.kind == jsonString && agrees {
 				continue
 			}
 			m.name = "meta_" + m.name
@@ -85,7 +86,8 @@ func (r *pythonRows) record(columns []sql.NullString, created sql.NullString, pa
 	if created.Valid {
 		r.members = append(r.members, stringMember("created_at", created.String))
 	}
-	if r.text = appendJSON(r.text[:0], objectValue(r.members...)); len(r.text) > maxImportLine {
+	r.text = appendJSON(r.text[:0], objectValue(r.members...))
+	if len(r.text) > maxImportLine {
 		return "", errImportTooLong
 	}
 	return string(r.text), nil
