@@ -60,7 +60,7 @@ func (c *cli) listOldLogs() error {
 		return err
 	}
 	found, text := []oldLog{}, ""
-	for _, known := range []string{"audit.log", "server/logs/authsome.log", "server/authsome.db"} {
+	for _, known := range []string{"audit.log", "server/logs/authsome.log", "server/audit/events.sqlite3", "server/authsome.db"} {
 		folder, name := filepath.Split(filepath.Join(string(h), known))
 		files, _ := os.ReadDir(folder)
 		for _, file := range files {
@@ -187,12 +187,35 @@ func checkImportable(start string) error {
 		return errors.New("it is a tar archive: unpack it first")
 	case strings.HasPrefix(first, "{") || strings.HasPrefix(first, "["):
 		return nil
-	case strings.HasPrefix(first, strings.Join(csvHeader(), ",")):
+	case hasCSVHeader(start):
 		return errors.New("it is a CSV export, which does not hold entries exactly: import one made with --format jsonl")
 	case strings.HasPrefix(first, "CREATE TABLE ") || strings.Contains(start, "\nCREATE TABLE "):
 		return errors.New("it is SQL text: make a database of it with `sqlite3 old.db < FILE`, and import that")
 	}
 	return nil
+}
+
+// hasCSVHeader reports whether text opens with the names of an entry's keys in
+// columns. A spreadsheet may have saved it with another separator, with other
+// columns, or under a title or a sep= line.
+func hasCSVHeader(text string) bool {
+	const maxLines = 10
+	lines := strings.FieldsFunc(text, func(r rune) bool { return r == '\n' || r == '\r' })
+	for _, line := range lines[:min(len(lines), maxLines)] {
+		if strings.Contains(line, "{") {
+			return false
+		}
+		known := 0
+		for cell := range strings.FieldsFuncSeq(line, func(r rune) bool { return strings.ContainsRune(",;:|^~\t\x1f", r) }) {
+			if isOwnKey(strings.ReplaceAll(fold(strings.Trim(cell, ` "'`)), " ", "_")) {
+				known++
+			}
+		}
+		if known >= 2 {
+			return true
+		}
+	}
+	return false
 }
 
 // An importUpload posts records in numbered parts while more are being read.

@@ -82,18 +82,20 @@ func TestImportFilesAsPeopleSaveThem(t *testing.T) {
 	}
 	keys := regexp.MustCompile(`"(\w+)":`)
 	for name, text := range map[string]string{
-		"byte-order mark":     byteOrderMark + unescaped,
-		"UTF-16":              inUTF16(binary.LittleEndian),
-		"UTF-16 BE, gzip":     gzipped(inUTF16(binary.BigEndian)),
-		"Windows-1252":        strings.ReplaceAll(unescaped, "é", "\xe9"),
-		"CR, blank lines":     strings.ReplaceAll(clean, "\n", "\r \r"),
-		"array":               array,
-		"pretty array":        pretty(array),
-		"pretty objects":      regexp.MustCompile(`.+`).ReplaceAllStringFunc(clean, pretty),
-		"Python's log --json": pretty(`{"v":1,"entries":` + array + `,"next_cursor":null,"scope":"global"}`),
-		"upper-case keys":     keys.ReplaceAllStringFunc(clean, strings.ToUpper),
-		"padded keys":         keys.ReplaceAllString(clean, `" $1 ":`),
-		"other times":         regexp.MustCompile(`2026-(\d\d)-(\d\d)T([\d:.]+)\+00:00`).ReplaceAllString(clean, "2026/$1/$2 $3 UTC"),
+		"byte-order mark":      byteOrderMark + unescaped,
+		"UTF-16":               inUTF16(binary.LittleEndian),
+		"UTF-16 BE, gzip":      gzipped(inUTF16(binary.BigEndian)),
+		"Windows-1252":         strings.ReplaceAll(unescaped, "é", "\xe9"),
+		"CR, blank lines":      strings.ReplaceAll(clean, "\n", "\r \r"),
+		"array":                array,
+		"pretty array":         pretty(array),
+		"pretty objects":       regexp.MustCompile(`.+`).ReplaceAllStringFunc(clean, pretty),
+		"Python's log --json":  pretty(`{"v":1,"entries":` + array + `,"next_cursor":null,"scope":"global"}`),
+		"its first log --json": pretty(`{"lines":` + array + `}`),
+		"the same with v":      `{"v":1,"lines":` + array + `}`,
+		"upper-case keys":      keys.ReplaceAllStringFunc(clean, strings.ToUpper),
+		"padded keys":          keys.ReplaceAllString(clean, `" $1 ":`),
+		"other times":          regexp.MustCompile(`2026-(\d\d)-(\d\d)T([\d:.]+)\+00:00`).ReplaceAllString(clean, "2026/$1/$2 $3 UTC"),
 	} {
 		h.imports(name, text, 0, 7)
 	}
@@ -162,17 +164,30 @@ func TestImportExplainsOtherFiles(t *testing.T) {
 	equal(t, "records", len(h.entries("--event", "audit.imported")), 0)
 }
 
+func TestACSVIsNamedWhateverItsSeparator(t *testing.T) {
+	const rows = "seq,event_id,timestamp,event,details\n1,a,2026-06-15,job,\"{}\"\n"
+	for _, separator := range []string{",", ";", "\t", "|", ", ", `";"`} {
+		for _, above := range []string{"", "sep=;\r\n", "Audit log, June\r\r"} {
+			text := above + strings.ReplaceAll(rows, ",", separator)
+			contains(t, fmt.Sprint(checkImportable(text), checkImportable(strings.ToUpper(text))), "a CSV export, which does not hold entries exactly: import one made with --format jsonl it is a CSV")
+		}
+	}
+	for _, log := range []string{"starting, event loop ready\n" + `{"event":"a"}`, "torn\n" + `{"event":"a","status":"event","x":"seq"}`} {
+		noError(t, checkImportable(log))
+	}
+}
+
 func TestImportListsOldLogs(t *testing.T) {
 	h := newTestHome(t)
 	contains(t, h.ok("import"), "There is no old log")
 	var paths []string
-	for _, name := range []string{"audit.log", "audit.log.1.gz", "server/logs/authsome.log", "server/authsome.db", "server/authsome.db-wal"} {
+	for _, name := range []string{"audit.log", "audit.log.1.gz", "server/logs/authsome.log", "server/audit/events.sqlite3", "server/authsome.db", "server/authsome.db-wal"} {
 		path := filepath.Join(string(h.home), name)
 		noError(t, os.MkdirAll(filepath.Dir(path), 0o700))
 		noError(t, os.WriteFile(path, nil, 0o600))
 		paths = append(paths, path)
 	}
-	equal(t, "found", column(itemsOf(jsonOf(t, h.ok("import", "--json")).get("found")), "path"), strings.Join(paths[:4], " "))
+	equal(t, "found", column(itemsOf(jsonOf(t, h.ok("import", "--json")).get("found")), "path"), strings.Join(paths[:5], " "))
 	equal(t, "a log was made", exists(h.path()), false)
 }
 
@@ -222,6 +237,19 @@ func TestImportPythonDatabase(t *testing.T) {
 	equal(t, "unchanged", string(must(os.ReadFile(path))) == before, true)
 	equal(t, "files beside it", len(must(os.ReadDir(filepath.Dir(path)))), 1)
 	equal(t, "other tables", strings.Contains(h.ok("export"), "a-stored-hash"), false)
+}
+
+// In events.sqlite3 the database fills in created_at, and the payload holds nulls.
+func TestImportTheEarlierPythonDatabase(t *testing.T) {
+	h, path := newTestHome(t), filepath.Join(t.TempDir(), "events.sqlite3")
+	db := must(openDatabase(path, "mode=rwc"))
+	must(db.Exec(`CREATE TABLE audit_events (event_id TEXT PRIMARY KEY, timestamp TEXT NOT NULL, event TEXT NOT NULL, source TEXT NOT NULL,
+		principal_id TEXT, identity TEXT, provider TEXT, connection TEXT, payload_json TEXT NOT NULL, created_at TEXT NOT NULL DEFAULT CURRENT_TIMESTAMP);
+		INSERT INTO audit_events (event_id, timestamp, event, source, identity, payload_json)
+		VALUES ('audit_1', '2026-05-29T08:00:00Z', 'proxy_deny', 'external', 'bot', '{"event":"proxy_deny","host":"a.example","provider":null}')`))
+	noError(t, db.Close())
+	equal(t, "result", h.ok("import", path), "1 imported, 0 duplicates, 0 rejected\n")
+	contains(t, h.ok("export", "--event", "proxy_deny"), `"timestamp":"2026-05-29T08:00:00.000000Z"`, `"identity":"bot"`, `"host":"a.example","created_at":"20`)
 }
 
 func TestImportOddRowsOfADatabaseInUse(t *testing.T) {

@@ -1,7 +1,8 @@
 package main
 
 // Cutting text into records: objects one a line or pretty-printed, alone, in
-// an array, or in the "entries" of a saved answer.
+// an array, or in a saved `log --json`, which wraps them in "entries" or, from
+// the Python tool's first releases, in "lines".
 //
 // The scanner keeps a window on its input, which starts at the next record and
 // grows until that record is whole, up to maxImportLine. One step looks at the
@@ -9,7 +10,7 @@ package main
 //
 //	{     match follows quotes and brackets to the object's end, and the object
 //	      is passed on as one line. The daemon parses it. An object that has
-//	      "entries" and no "event" is only a wrapper: the scanner steps into its list.
+//	      such a list and no "event" is only a wrapper: the scanner steps into the list.
 //	[ ]   a list opens or closes.
 //	else  the line is reported as no object.
 //
@@ -70,7 +71,7 @@ type recordScanner struct {
 	place   importPlace
 	indent  int  // white space before the line's first record
 	inList  bool // within an array of records
-	wrapped bool // that array is an object's "entries"
+	wrapped bool // that array is a wrapper's
 	out     []byte
 }
 
@@ -285,7 +286,7 @@ type objectShape struct {
 	end     int // just after the object, or where the fault showed
 	fault   error
 	named   bool // it has the key event
-	entries int  // just after the bracket that opens its "entries", or 0
+	entries int  // just after the bracket that opens its "entries" or "lines", or 0
 }
 
 // match finds the end of the object at the start of buf, and leaves it in out
@@ -336,7 +337,7 @@ func (s *recordScanner) match(within string) (shape objectShape) {
 				return shape
 			}
 			isMemberList := c == '[' && len(open) == 1
-			if isMemberList && shape.entries == 0 && spells(s.buf[key:keyEnd], "entries") {
+			if isMemberList && shape.entries == 0 && namesRecords(s.buf[key:keyEnd]) {
 				shape.entries = i + 1
 			}
 			open = append(open, c)
@@ -374,6 +375,8 @@ func valueMayFollow(last, bracket byte) bool {
 	}
 	return last == ':'
 }
+
+func namesRecords(key []byte) bool { return spells(key, "entries") || spells(key, "lines") }
 
 // spells reports whether key is name, in any letter case and with any spaces around it.
 func spells(key []byte, name string) bool {

@@ -38,6 +38,8 @@ var scanCases = map[string]string{
 	"{\n \" Entries\": [\n  A,\n  B\n ],\n \"v\": 1\n}":                                 "3:a 4:b",
 	`[A,{"event":"x,B,{"event":"say "x"","y":1},C]`:                                     "1:a 1:TORN 1:b 1:TORN 1:c",
 	`{"entries":[{"event":"x","y":[B,C,"cut`:                                            "1:TORN",
+	`{"lines":[A,B]}{"lines":[]}`:                                                       "1:a 1:b",
+	`{"lines":[1,2],"event":"a"}`:                                                       "1:a",
 	`{"entries":[B],"event":"a"}`:                                                       "1:a",
 	`{"v":1,"entries":[A,{"event":"b` + "\nC":                                           "1:a 1:TORN 2:c",
 	`{"v":1,"entries":[A,`:                                                              "1:a 1:CUT",
