@@ -4,8 +4,7 @@ package main
 // body, handler, error.
 
 import (
-	"bytes"
-	"container/list"
+	"context"
 	"encoding/json"
 	"errors"
 	"io"
@@ -16,7 +15,6 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"sync"
 	"time"
 )
 
@@ -26,19 +24,22 @@ type api struct {
 	logger     *log.Logger
 	allowHosts []string
 
-	mux      *http.ServeMux
-	replays  *replayGuard
-	denials  *denialLog
-	imports  *openImports
-	bodies   *bodyBudget
-	codes    signInCodes
-	stopping chan struct{} // closed to end waiting feeds
+	mux         *http.ServeMux
+	replays     *replayGuard
+	denials     *denialLog
+	imports     *openImports
+	bodies      *bodyBudget
+	turns       *turns
+	connections *connectionLimit
+	codes       signInCodes
+	stopping    chan struct{} // closed to end waiting feeds
 }
 
 // A request has passed authentication, and its body is read.
 type request struct {
 	*http.Request
 	caller caller
+	needs  access // what its route asks for
 	body   string
 }
 
@@ -59,30 +60,31 @@ func (a *api) routes() []route {
 		{"POST /api/audit/events", accessPost, a.postEvents},
 		{"GET /api/audit/events", accessRead, a.getEvents},
 		{"GET /api/audit/summary", accessRead, a.getSummary},
-		{"GET /api/audit/export", accessRead, a.export},
+		{"GET /api/audit/export", accessRead, a.in(exportLane, a.export)},
 		{"GET /api/audit/checkpoint", accessRead, a.getCheckpoint},
 		{"GET /api/audit/verifier-key", accessRead, a.getVerifierKey},
 		{"POST /api/audit/import", accessAdmin, a.postImport},
 
 		{"GET /api/principals", accessAdmin, a.listPrincipals},
-		{"POST /api/principals", accessAdmin, a.addPrincipal},
-		{"PUT /api/principals/{name}/role", accessAdmin, a.setRole},
+		{"POST /api/principals", accessAdmin, a.in(changeLane, a.addPrincipal)},
+		{"PUT /api/principals/{name}/role", accessAdmin, a.in(changeLane, a.setRole)},
 		{"GET /api/identities", accessManage, a.listIdentities},
-		{"POST /api/identities", accessManage, a.addIdentity},
-		{"DELETE /api/identities/{handle}", accessManage, a.revokeIdentity},
-		{"POST /api/tokens", accessManage, a.createToken},
+		{"POST /api/identities", accessManage, a.in(changeLane, a.addIdentity)},
+		{"DELETE /api/identities/{handle}", accessManage, a.in(changeLane, a.revokeIdentity)},
+		{"POST /api/tokens", accessManage, a.in(changeLane, a.createToken)},
 
 		{"GET /{$}", accessNone, a.redirectToDashboard},
 		{"GET " + dashboardPath, accessNone, a.dashboard},
-		{"POST /api/sign-in-codes", accessManage, a.createSignInCode},
+		{"POST /api/sign-in-codes", accessManage, a.in(changeLane, a.createSignInCode)},
 		{"POST /api/session", accessNone, a.signIn},
-		{"DELETE /api/session", accessRead, a.signOut},
+		{"DELETE /api/session", accessRead, a.in(changeLane, a.signOut)},
 	}
 }
 
 func newAPI(s *store, now func() time.Time, logger *log.Logger, allowHosts []string) *api {
 	a := &api{store: s, now: now, logger: logger, mux: http.NewServeMux(), replays: newReplayGuard(),
-		denials: newDenialLog(s, denialWindow), bodies: newBodyBudget(), stopping: make(chan struct{})}
+		denials: newDenialLog(s, denialWindow), bodies: newBodyBudget(), turns: newTurns(),
+		connections: newConnectionLimit(maxConnections), stopping: make(chan struct{})}
 	a.imports = newOpenImports(s, logger)
 	for _, host := range allowHosts {
 		a.allowHosts = append(a.allowHosts, hostName(host))
@@ -107,9 +109,11 @@ func newAPI(s *store, now func() time.Time, logger *log.Logger, allowHosts []str
 
 // server returns an HTTP server for the API that no slow or idle client can hold.
 func (a *api) server() *http.Server {
-	connections := newConnectionLimit(maxConnections)
 	server := &http.Server{
-		ConnState:         connections.track,
+		ConnState: a.connections.track,
+		ConnContext: func(ctx context.Context, conn net.Conn) context.Context {
+			return context.WithValue(ctx, connectionKey{}, conn)
+		},
 		Handler:           a.mux,
 		ReadHeaderTimeout: 10 * time.Second,
 		ReadTimeout:       30 * time.Second,
@@ -121,7 +125,7 @@ func (a *api) server() *http.Server {
 	}
 	server.Protocols.SetHTTP1(true) // HTTP/2 would buffer bodies outside the budget
 	server.RegisterOnShutdown(func() { close(a.stopping) })
-	server.RegisterOnShutdown(connections.closeWaiting)
+	server.RegisterOnShutdown(a.connections.closeSilent)
 	return server
 }
 
@@ -135,7 +139,8 @@ func (a *api) serve(rt route) http.HandlerFunc {
 	return func(w http.ResponseWriter, httpRequest *http.Request) {
 		w.Header().Set("Cache-Control", "no-store")
 		w.Header().Set("X-Content-Type-Options", "nosniff")
-		r := &request{Request: httpRequest}
+		w.Header().Set(levelHeader, strconv.Itoa(apiLevel))
+		r := &request{Request: httpRequest, needs: rt.needs}
 		defer func() {
 			if p := recover(); p != nil {
 				if p != http.ErrAbortHandler {
@@ -162,21 +167,42 @@ func (a *api) checkAndHandle(w http.ResponseWriter, r *request, rt route) (err e
 		if err := r.caller.may(rt.needs); err != nil {
 			return err
 		}
+		a.connections.attribute(r)
 		if rt.needs >= accessPost {
 			limit = maxRequestBytes
 		}
 	}
-	body, release, err := a.bodies.read(r.Request, limit)
+	body, release, err := a.bodies.read(w, r.Request, r.caller.identity.PrincipalID, limit)
+	defer release()
 	if err != nil {
 		return err
 	}
-	defer release()
 	if r.caller.bodySHA256 != "" && r.caller.bodySHA256 != sha256Hex(body) {
 		r.caller = caller{} // whoever changed the body is not the signer
 		return badJWT("claim body_sha256 is not the SHA-256 of this request's body")
 	}
 	r.body = string(body)
+	if rt.needs != accessNone {
+		if err := a.recheck(r); err != nil { // the body may have taken its time
+			return err
+		}
+	}
 	return rt.handle(w, r)
+}
+
+// in makes a handler wait for a place in the caller's lane.
+func (a *api) in(l lane, handle handler) handler {
+	return func(w http.ResponseWriter, r *request) error {
+		leave, err := a.turns.take(r, l)
+		if err != nil {
+			return err
+		}
+		defer leave()
+		if err := a.recheck(r); err != nil {
+			return err
+		}
+		return handle(w, r)
+	}
 }
 
 // allowsHost keeps out web pages that point a name of their own at loopback.
@@ -250,139 +276,4 @@ func (a *api) health(w http.ResponseWriter, _ *request) error {
 		return writeJSON(w, http.StatusServiceUnavailable, healthAnswer{"degraded", serviceName, version(), fault.message})
 	}
 	return writeJSON(w, http.StatusOK, healthAnswer{"ok", serviceName, version(), ""})
-}
-
-const (
-	budgetUnit = 128 << 10
-	budgetSize = 2 * maxRequestBytes
-	budgetWait = time.Second
-)
-
-// A bodyBudget bounds the bytes of request bodies that are in memory at once.
-// A body costs a few times its size until its entries are committed.
-type bodyBudget struct {
-	turn chan struct{} // one request gathers units at a time, or two could each hold half
-	used chan struct{} // one element a unit
-}
-
-func newBodyBudget() *bodyBudget {
-	return &bodyBudget{make(chan struct{}, 1), make(chan struct{}, budgetSize/budgetUnit)}
-}
-
-// read returns the body, and a function to call once it is no longer needed.
-func (b *bodyBudget) read(r *http.Request, limit int64) (body []byte, release func(), err error) {
-	errTooLarge := func() error {
-		if limit == smallBody {
-			return tooLarge.errorf("the body is too large for this route")
-		}
-		return tooLarge.errorf("the body is over %d MiB: send the events in several parts", limit>>20)
-	}
-	size, units := r.ContentLength, 0
-	release = func() { b.give(units) }
-	if size == 0 {
-		return nil, release, nil
-	} else if size > limit {
-		return nil, nil, errTooLarge()
-	}
-	var buffer bytes.Buffer
-	if size < 0 { // sent in chunks: it counts as small until it proves large
-		if _, err = buffer.ReadFrom(io.LimitReader(r.Body, smallBody+1)); buffer.Len() > smallBody {
-			size = limit
-		}
-	}
-	if size > smallBody {
-		if units = int((size + budgetUnit - 1) / budgetUnit); !b.take(units) {
-			return nil, nil, unavailable.errorf("the daemon is busy with other large requests: send it again shortly")
-		}
-	}
-	if err == nil {
-		buffer.Grow(int(max(r.ContentLength, 0)) + bytes.MinRead)
-		_, err = buffer.ReadFrom(io.LimitReader(r.Body, limit+1-int64(buffer.Len())))
-	}
-	if err != nil {
-		err = invalid.errorf("the body broke off or came too slowly: send it again")
-	} else if int64(buffer.Len()) > limit {
-		err = errTooLarge()
-	}
-	if err != nil {
-		release()
-		return nil, nil, err
-	}
-	return buffer.Bytes(), release, nil
-}
-
-func (b *bodyBudget) take(units int) bool {
-	deadline := time.After(budgetWait)
-	select {
-	case b.turn <- struct{}{}:
-		defer func() { <-b.turn }()
-	case <-deadline:
-		return false
-	}
-	for taken := range units {
-		select {
-		case b.used <- struct{}{}:
-		case <-deadline:
-			b.give(taken)
-			return false
-		}
-	}
-	return true
-}
-
-func (b *bodyBudget) give(units int) {
-	for range units {
-		<-b.used
-	}
-}
-
-const maxConnections = 1024
-
-// A connectionLimit bounds the memory that open connections take. Past the
-// limit it closes the one that has waited longest for a request, so silent
-// connections cannot keep working clients out. That is the newcomer itself
-// only if every other is being served.
-type connectionLimit struct {
-	limit int
-
-	mu      sync.Mutex
-	open    map[net.Conn]*list.Element // its place in waiting, or nil while it is served
-	waiting list.List
-}
-
-func newConnectionLimit(limit int) *connectionLimit {
-	return &connectionLimit{limit: limit, open: map[net.Conn]*list.Element{}}
-}
-
-// track is an http.Server's ConnState.
-func (l *connectionLimit) track(conn net.Conn, state http.ConnState) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	place, known := l.open[conn]
-	if place != nil {
-		l.waiting.Remove(place)
-	}
-	switch {
-	case state == http.StateNew || state == http.StateIdle && known:
-		l.open[conn] = l.waiting.PushBack(conn)
-	case state == http.StateActive && known:
-		l.open[conn] = nil
-	default:
-		delete(l.open, conn)
-	}
-	if len(l.open) > l.limit {
-		oldest := l.waiting.Remove(l.waiting.Front()).(net.Conn)
-		delete(l.open, oldest)
-		go oldest.Close() // closing TLS writes, and so may block
-	}
-}
-
-// closeWaiting closes the connections that have no request under way. At a
-// stop, net/http would wait five seconds for those that never sent one.
-func (l *connectionLimit) closeWaiting() {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	for place := l.waiting.Front(); place != nil; place = place.Next() {
-		go place.Value.(net.Conn).Close()
-	}
 }

@@ -3,6 +3,7 @@ package main
 // Who a request is from, what they may do, and the record of refusals.
 
 import (
+	"cmp"
 	"hash/maphash"
 	"net/http"
 	"strings"
@@ -57,7 +58,7 @@ func (a *api) authenticate(r *http.Request) (caller, error) {
 		if err != nil {
 			return c, err
 		}
-		if err := a.replays.use(p, a.now()); err != nil {
+		if err := a.replays.use(c.identity.PrincipalID, p, a.now()); err != nil {
 			return caller{}, err
 		}
 		return c, nil
@@ -97,9 +98,27 @@ func (a *api) resolve(known *accounts, c caller) (caller, error) {
 	return c, nil
 }
 
+// recheck brings the caller up to date after a wait.
+func (a *api) recheck(r *request) (err error) {
+	r.caller, err = a.resolve(a.store.state.Load().accounts, r.caller)
+	return cmp.Or(err, r.caller.may(r.needs))
+}
+
+// author returns the caller as the author of a write. The writer checks them
+// once more in the transaction, so a revocation reaches every later commit.
+func (a *api) author(r *request) author {
+	c, needs := r.caller, r.needs
+	return author{c.actor(), func(known *accounts) error {
+		current, err := a.resolve(known, c)
+		return cmp.Or(err, current.may(needs))
+	}}
+}
+
 const (
 	replayGeneration = 30 * time.Second
 	maxJWTIDsKept    = 2 << 20 // about 40 MB
+	// When that many are kept, those who hold fewer than this are still served.
+	modestJWTIDs = maxJWTIDsKept / 64
 )
 
 // A replayGuard remembers each jti for as long as its JWT could be accepted.
@@ -108,35 +127,42 @@ type replayGuard struct {
 	seed maphash.Seed
 
 	mu   sync.Mutex
-	used map[int64]map[uint64]struct{} // by the Unix time after which all have expired
+	used map[int64]*usedIDs // by the Unix time after which all have expired
+}
+
+type usedIDs struct {
+	ids         map[uint64]struct{}
+	byPrincipal map[string]int
 }
 
 func newReplayGuard() *replayGuard {
-	return &replayGuard{seed: maphash.MakeSeed(), used: map[int64]map[uint64]struct{}{}}
+	return &replayGuard{seed: maphash.MakeSeed(), used: map[int64]*usedIDs{}}
 }
 
-func (m *replayGuard) use(p signedRequest, now time.Time) error {
-	id := maphash.Comparable(m.seed, [2]string{p.handle, p.id})
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	kept := 0
-	for end, ids := range m.used {
+func (g *replayGuard) use(principalID string, signed signedRequest, now time.Time) error {
+	id := maphash.Comparable(g.seed, [2]string{signed.handle, signed.id})
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	kept, own := 0, 0
+	for end, used := range g.used {
 		if end < now.Unix() {
-			delete(m.used, end)
-		} else if _, seen := ids[id]; seen {
-			return unauthenticated.refusal("proof_replayed", "the proof's jti was used before: sign a new proof for each request")
-		} else {
-			kept += len(ids)
+			delete(g.used, end)
+			continue
 		}
+		if _, seen := used.ids[id]; seen {
+			return unauthenticated.refusal("proof_replayed", "the proof's jti was used before: sign a new proof for each request")
+		}
+		kept, own = kept+len(used.ids), own+used.byPrincipal[principalID]
 	}
-	if kept >= maxJWTIDsKept {
+	if kept >= maxJWTIDsKept && own >= modestJWTIDs {
 		return unavailable.errorf("the daemon has too many recent proofs to remember: send events in batches, and again shortly")
 	}
-	end := p.expires.Add(maxClockSkew + replayGeneration).Truncate(replayGeneration).Unix()
-	if m.used[end] == nil {
-		m.used[end] = map[uint64]struct{}{}
+	end := signed.expires.Add(maxClockSkew + replayGeneration).Truncate(replayGeneration).Unix()
+	if g.used[end] == nil {
+		g.used[end] = &usedIDs{map[uint64]struct{}{}, map[string]int{}}
 	}
-	m.used[end][id] = struct{}{}
+	g.used[end].ids[id] = struct{}{}
+	g.used[end].byPrincipal[principalID]++
 	return nil
 }
 
@@ -223,7 +249,7 @@ func (l *denialLog) write(d denial, n int64) <-chan struct{} {
 		if d.route != "" {
 			details = append(details, stringMember("route", d.route))
 		}
-		if _, err := l.store.record("auth.denied", d.who, "failure", details...); err != nil {
+		if _, err := l.store.record("auth.denied", author{actor: d.who}, "failure", details...); err != nil {
 			l.mu.Lock()
 			defer l.mu.Unlock()
 			if count := l.open[d]; count != nil {

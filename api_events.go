@@ -21,7 +21,7 @@ func (a *api) postEvents(w http.ResponseWriter, r *request) error {
 	if err != nil {
 		return err
 	}
-	if err := a.store.append(drafts); err != nil {
+	if err := a.store.append(a.author(r), drafts); err != nil {
 		return err
 	}
 	ids := member{"event_ids", value{kind: jsonArray, items: make([]member, len(drafts))}}
@@ -44,35 +44,79 @@ func (a *api) getEvents(w http.ResponseWriter, r *request) error {
 	if q.feed {
 		return a.feed(w, r, q)
 	}
-	sel := selection{r.caller.scope(), q.filter, min(q.cursor.lastSeq, a.store.state.Load().lastSeq)}
-	entries, more, err := a.store.page(r.Context(), sel, q.cursor.position, q.limit)
+	var entries []storedEntry
+	var more bool
+	read := func(sel selection) (err error) {
+		sel.lastSeq = min(sel.lastSeq, q.cursor.lastSeq)
+		entries, more, err = a.store.page(r.Context(), sel, q.cursor.position, q.limit)
+		return err
+	}
+	return a.read(r, q.filter, q.filter.readsText(), read, func(sel selection) error {
+		lastSeq := min(sel.lastSeq, q.cursor.lastSeq)
+		var next value
+		if more {
+			next = stringValue(formatCursor(cursor{entries[len(entries)-1].position, lastSeq}))
+		}
+		writeEntries(w, entries, next, sel.scope, lastSeq)
+		return nil
+	})
+}
+
+// read runs a query in the caller's turn, on what they may see by then. The
+// turn lasts through answer, which bounds the answers that are in memory.
+func (a *api) read(r *request, f filter, long bool, query, answer func(selection) error) error {
+	l := pageLane
+	if long {
+		l = scanLane
+	}
+	leave, err := a.turns.take(r, l)
 	if err != nil {
 		return err
 	}
-	var next value
-	if more {
-		next = stringValue(formatCursor(cursor{entries[len(entries)-1].position, sel.lastSeq}))
+	defer leave()
+	var sel selection
+	run := func() error {
+		state := a.store.state.Load() // before the check, so that no later entry is read in an earlier scope
+		if err := a.recheck(r); err != nil {
+			return err
+		}
+		sel = selection{r.caller.scope(), f, state.lastSeq}
+		return query(sel)
 	}
-	writeEntries(w, entries, next, sel.scope, sel.lastSeq)
-	return nil
+	if long {
+		err = a.turns.scan(r.Context(), run)
+	} else {
+		err = run()
+	}
+	if err != nil {
+		return err
+	}
+	return answer(sel)
 }
 
+// feed holds no turn while it waits, so any number of feeds can.
 func (a *api) feed(w http.ResponseWriter, r *request, q eventsQuery) error {
 	timeout := time.After(q.wait)
-	for after, waiting := q.after, q.wait > 0; ; {
+	waiting, answered := q.wait > 0, false
+	for after := q.after; ; {
 		state := a.store.state.Load()
-		current, err := a.resolve(state.accounts, r.caller)
-		if err != nil {
+		var entries []storedEntry
+		var through int64
+		read := func(sel selection) (err error) {
+			entries, through, err = a.store.since(r.Context(), sel, after, q.limit, maxPageBytes)
 			return err
 		}
-		entries, through, err := a.store.since(r.Context(), selection{current.scope(), q.filter, state.lastSeq}, after, q.limit)
-		if err != nil {
-			return err
-		}
-		// A log that ends before after was restored or replaced: say so at once.
-		if len(entries) > 0 || !waiting || through < after {
-			writeEntries(w, entries, value{}, current.scope(), through)
+		long := q.filter.readsText() && state.lastSeq-after > maxLimit
+		err := a.read(r, q.filter, long, read, func(sel selection) error {
+			// A log that ends before after was restored or replaced: say so at once.
+			answered = len(entries) > 0 || !waiting || through < after
+			if answered {
+				writeEntries(w, entries, value{}, sel.scope, through)
+			}
 			return nil
+		})
+		if err != nil || answered {
+			return err
 		}
 		after = through
 		select {
@@ -111,11 +155,12 @@ func (a *api) getSummary(w http.ResponseWriter, r *request) error {
 	if err != nil {
 		return err
 	}
-	sum, err := a.store.summarize(r.Context(), selection{r.caller.scope(), f, a.store.state.Load().lastSeq})
-	if err != nil {
+	var sum summary
+	count := func(sel selection) (err error) {
+		sum, err = a.store.summarize(r.Context(), sel)
 		return err
 	}
-	return writeJSON(w, http.StatusOK, sum)
+	return a.read(r, f, true, count, func(selection) error { return writeJSON(w, http.StatusOK, sum) })
 }
 
 func (a *api) getCheckpoint(w http.ResponseWriter, _ *request) error {
@@ -127,7 +172,7 @@ func (a *api) getVerifierKey(w http.ResponseWriter, _ *request) error {
 	return writeJSON(w, http.StatusOK, verifierKeyAnswer{formatVerifierKey(a.store.key)})
 }
 
-const exportChunk = 2000
+const exportChunkBytes = 512 << 10
 
 // export records itself first, and ends at that entry. A full export thus
 // ends by saying that it is one, which verify goes by.
@@ -147,28 +192,36 @@ func (a *api) export(w http.ResponseWriter, r *request) error {
 		return invalid.errorf("parameter format must be jsonl or csv")
 	}
 	sel := selection{scope: r.caller.scope(), filter: f}
-	sel.lastSeq, err = a.store.record("audit.exported", r.caller.actor(), "success",
+	sel.lastSeq, err = a.store.record("audit.exported", a.author(r), "success",
 		stringMember("format", format), boolMember("full", f == noFilter && sel.scope.global))
 	if err != nil {
 		return err
 	}
 	w.Header().Set("Content-Type", contentType)
 	w.Header().Set("Content-Disposition", `attachment; filename="authsome-audit.`+format+`"`)
-	// From here on, an error breaks the connection: the missing last chunk is
-	// what tells a client that its copy is short.
+	// From here on, an error breaks the connection. A reverse proxy may pass that
+	// on as a clean end, which is why a client can ask for a mark at the real one.
 	control := http.NewResponseController(w)
 	for after := int64(0); after < sel.lastSeq && r.Method != http.MethodHead; chunk.Reset() {
 		var entries []storedEntry
-		if entries, after, err = a.store.since(r.Context(), sel, after, exportChunk); err != nil {
+		read := func(current selection) (err error) {
+			if current.scope != sel.scope {
+				return forbidden.errorf("the caller's role has changed")
+			}
+			entries, after, err = a.store.since(r.Context(), sel, after, math.MaxInt, exportChunkBytes)
+			return err
+		}
+		err := a.read(r, f, f.readsText(), read, func(selection) error { return nil })
+		if err != nil {
 			if r.Context().Err() == nil {
-				a.logger.Printf("export: %v", err)
+				a.logger.Printf("an export broke off: %v", err)
 			}
 			panic(http.ErrAbortHandler)
 		}
-		if current, err := a.resolve(a.store.state.Load().accounts, r.caller); err != nil || current.scope() != sel.scope {
-			panic(http.ErrAbortHandler)
-		}
 		encode(&chunk, entries)
+		if after == sel.lastSeq && query.Get("mark_end") == "true" {
+			chunk.WriteString(exportEndMark)
+		}
 		control.SetWriteDeadline(time.Now().Add(2 * time.Minute))
 		if _, err := w.Write(chunk.Bytes()); err != nil {
 			panic(http.ErrAbortHandler)

@@ -9,6 +9,7 @@ import (
 	"net/url"
 	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -71,7 +72,7 @@ func TestABodyOfUnknownLength(t *testing.T) {
 		r.ContentLength = -1
 		equal(t, fmt.Sprint("status with padding ", padding), exchange(r).status, status)
 	}
-	eventually(t, "the budget is free", func() bool { return len(d.api.bodies.used) == 0 })
+	eventually(t, "the budget is free", func() bool { return d.api.bodies.inUse() == 0 })
 }
 
 func TestRetries(t *testing.T) {
@@ -288,6 +289,19 @@ func TestCSVExport(t *testing.T) {
 	recorded := d.entries("event=audit.exported")[0]
 	equal(t, "what is recorded", string(appendJSON(nil, objectValue(entryDetails(recorded)...))), `{"format":"csv","full":false}`)
 	d.expect(422, "GET", "/api/audit/export?format=xml", "")
+}
+
+func TestCSVHoldsNoFormulaWhateverTheSeparator(t *testing.T) {
+	d := startTestDaemon(t)
+	const text = "x;=1+1;\" @y;\t-2\t+3;ok"
+	d.post(`{"event":"e","provider":` + strconv.Quote(text) + `,"note":` + strconv.Quote(text) + `}`)
+	export := d.expect(200, "GET", "/api/audit/export?format=csv&event=e", "")
+	for _, cell := range regexp.MustCompile(`[;\t,\n]`).Split(export, -1) {
+		equal(t, "a formula: "+cell, regexp.MustCompile(`^[" ]*[-=+@]`).MatchString(cell), false)
+	}
+	record := must(csv.NewReader(strings.NewReader(export)).ReadAll())[1]
+	equal(t, "provider", record[8], `x;'=1+1;'" @y;'\t-2\t+3;ok`)
+	equal(t, "the details mean the same", jsonOf(t, record[13]).get("note").text, text)
 }
 
 func TestAnExportThatBreaksOffIsAnError(t *testing.T) {

@@ -26,7 +26,7 @@ func (a *api) addPrincipal(w http.ResponseWriter, r *request) error {
 		return err
 	}
 	p.ID, p.Role = cmp.Or(p.ID, newPrincipalID()), cmp.Or(p.Role, roleUser)
-	if err := a.store.addPrincipal(r.caller.actor(), p); err != nil {
+	if err := a.store.addPrincipal(a.author(r), p); err != nil {
 		return err
 	}
 	return writeJSON(w, http.StatusOK, p)
@@ -41,7 +41,7 @@ func (a *api) setRole(w http.ResponseWriter, r *request) error {
 	if !ok {
 		return errNoPrincipal
 	}
-	if err := a.store.setRole(r.caller.actor(), p.ID, body.Role); err != nil {
+	if err := a.store.setRole(a.author(r), p.ID, body.Role); err != nil {
 		return err
 	}
 	p.Role = body.Role
@@ -52,6 +52,14 @@ func (a *api) setRole(w http.ResponseWriter, r *request) error {
 // answer for another's as for nobody's.
 func (c caller) manages(principalID string) bool {
 	return c.access == accessAdmin || principalID == c.identity.PrincipalID
+}
+
+// manager is the author of a change to that principal's identities.
+func (a *api) manager(r *request, principalID string) author {
+	if principalID != r.caller.identity.PrincipalID {
+		r.needs = accessAdmin
+	}
+	return a.author(r)
 }
 
 var errNotYours = forbidden.refusal("other_principal", "you can manage only your own principal's identities: see `authsome identity list`")
@@ -79,7 +87,7 @@ func (a *api) addIdentity(w http.ResponseWriter, r *request) error {
 		return errNoPrincipal
 	}
 	id := identity{Handle: body.Handle, DID: body.DID, PrincipalID: p.ID}
-	if err := a.store.claimIdentity(r.caller.actor(), id); err != nil {
+	if err := a.store.claimIdentity(a.manager(r, p.ID), id); err != nil {
 		return err
 	}
 	return writeJSON(w, http.StatusOK, identityAnswer{id, p.Name})
@@ -93,7 +101,7 @@ func (a *api) revokeIdentity(w http.ResponseWriter, r *request) error {
 	} else if !found {
 		return notFound.errorf("there is no such identity: see `authsome identity list`")
 	}
-	if err := a.store.revokeIdentity(r.caller.actor(), id.Handle); err != nil {
+	if err := a.store.revokeIdentity(a.manager(r, id.PrincipalID), id.Handle); err != nil {
 		return err
 	}
 	id.Revoked = true
@@ -112,12 +120,12 @@ func (a *api) createToken(w http.ResponseWriter, r *request) error {
 		}
 		life = time.Duration(*ttl * float64(time.Second))
 	}
-	return a.issueToken(w, r.caller, accessPost, life)
+	return a.issueToken(w, r, accessPost, life)
 }
 
-func (a *api) issueToken(w http.ResponseWriter, to caller, allowed access, life time.Duration) error {
+func (a *api) issueToken(w http.ResponseWriter, r *request, allowed access, life time.Duration) error {
 	expires := a.now().Add(life)
-	secret, err := a.store.createToken(to.actor(), allowed, expires)
+	secret, err := a.store.createToken(a.author(r), allowed, expires)
 	if err != nil {
 		return err
 	}
@@ -172,17 +180,17 @@ func (a *api) signIn(w http.ResponseWriter, r *request) error {
 	if !ok {
 		return unauthenticated.refusal("unknown_code", "this sign-in link was used or has expired: run `authsome dashboard` for a new one")
 	}
-	if r.caller, err = a.resolve(a.store.state.Load().accounts, caller{identity: code.identity}); err != nil {
-		return err
-	}
-	return a.issueToken(w, r.caller, accessRead, defaultTokenLife)
+	r.caller = caller{identity: code.identity}
+	return a.in(changeLane, func(w http.ResponseWriter, r *request) error {
+		return a.issueToken(w, r, accessRead, defaultTokenLife)
+	})(w, r)
 }
 
 func (a *api) signOut(w http.ResponseWriter, r *request) error {
 	if r.caller.access != accessRead {
 		return forbidden.refusal("not_a_session", "only a dashboard's token can sign out")
 	}
-	if err := a.store.endToken(r.caller.actor(), r.caller.token); err != nil {
+	if err := a.store.endToken(a.author(r), r.caller.token); err != nil {
 		return err
 	}
 	w.WriteHeader(http.StatusNoContent)
@@ -220,7 +228,9 @@ func (a *api) dashboard(w http.ResponseWriter, _ *request) error {
 	return nil
 }
 
-func (a *api) redirectToDashboard(w http.ResponseWriter, r *request) error {
-	http.Redirect(w, r.Request, dashboardPath, http.StatusFound)
+// redirectToDashboard gives a relative address, which holds under a proxy's sub-path too.
+func (a *api) redirectToDashboard(w http.ResponseWriter, _ *request) error {
+	w.Header().Set("Location", "."+dashboardPath)
+	w.WriteHeader(http.StatusFound)
 	return nil
 }

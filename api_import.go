@@ -50,7 +50,7 @@ func (a *api) postImport(w http.ResponseWriter, r *request) error {
 		if err := imp.awaitTurn(r.Context(), a.stopping, number); err != nil {
 			return err
 		}
-		if err := imp.add(part); err != nil {
+		if err := imp.add(a.author(r), part); err != nil {
 			return err
 		}
 	}
@@ -148,7 +148,7 @@ func (imp *openImport) awaitTurn(ctx context.Context, stopping <-chan struct{}, 
 	return cmp.Or(err, imp.over)
 }
 
-func (imp *openImport) add(part draftedPart) error {
+func (imp *openImport) add(by author, part draftedPart) error {
 	defer imp.wake()
 	for i := range part.drafts {
 		if d := &part.drafts[i]; d.minted {
@@ -156,7 +156,7 @@ func (imp *openImport) add(part draftedPart) error {
 			part.contents = part.contents[1:]
 		}
 	}
-	job := &writeJob{drafts: part.drafts, skipKnown: true}
+	job := &writeJob{by: by, drafts: part.drafts, skipKnown: true}
 	if len(job.drafts) > 0 {
 		// The lines are counted by now, so sent again they would get other ids.
 		imp.over = imp.all.store.submit(job)
@@ -263,7 +263,7 @@ func (all *openImports) record(who actor, complete bool, counts ...member) error
 	if !complete {
 		status, counts = "failure", append(counts, boolMember("interrupted", true))
 	}
-	_, err := all.store.record(importedEvent, who, status, counts...)
+	_, err := all.store.record(importedEvent, author{actor: who}, status, counts...)
 	return err
 }
 

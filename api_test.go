@@ -1,12 +1,7 @@
 package main
 
 import (
-	"bufio"
 	"fmt"
-	"io"
-	"net"
-	"net/http"
-	"net/http/httptest"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -180,6 +175,60 @@ func TestTwoAdminsCannotRevokeEachOther(t *testing.T) {
 	equal(t, "statuses", d.do("GET", "/api/whoami", "").status+second.do("GET", "/api/whoami", "").status, 200+401)
 }
 
+func TestARevocationHoldsForRequestsUnderWay(t *testing.T) {
+	claim := string(jsonBody(identityRequest{"new-one", didOf(newTestKey()), "owner"}))
+	for _, c := range []struct {
+		route, body string
+		ifDemoted   int
+	}{
+		{"PUT /api/principals/second/role", `{"role":"admin"}`, 403},
+		{"POST /api/principals", `{"name":"late"}`, 403},
+		{"POST /api/identities", claim, 403},
+		{"DELETE /api/identities/spare", " ", 403},
+		{"POST /api/audit/import", `{"event":"late"}`, 403},
+		{"POST /api/tokens", "{}", 200},
+		{"POST /api/sign-in-codes", "{}", 200},
+		{"POST /audit/events", `{"event":"late"}`, 200},
+		{"GET /api/audit/export", " ", 200},
+		{"GET /api/audit/events", " ", 200},
+	} {
+		t.Run(c.route, func(t *testing.T) {
+			d := startTestDaemon(t)
+			admin := d.add("second", roleAdmin)
+			d.addIdentity("spare", "owner")
+			method, path, _ := strings.Cut(c.route, " ")
+			first, second := admin.begin(method, path, c.body), admin.begin(method, path, c.body)
+			d.expect(200, "PUT", "/api/principals/second/role", `{"role":"user"}`)
+			answer := <-first()
+			equal(t, "once demoted", answer.status, c.ifDemoted)
+			equal(t, "shows another's entry", strings.Contains(answer.body, "spare"), false)
+			d.expect(200, "DELETE", "/api/identities/second", "")
+			equal(t, "once revoked", (<-second()).status, 401)
+		})
+	}
+}
+
+// The test above is passed by the check after the body. This one is about the
+// moment between that and the commit.
+func TestTheWriterChecksTheAuthor(t *testing.T) {
+	d := startTestDaemon(t)
+	d.add("second", roleAdmin)
+	known := d.store.state.Load().accounts
+	r := &request{needs: accessManage, caller: must(d.api.resolve(known, caller{identity: known.identities["second"]}))}
+	self, overOwner := d.api.author(r), d.api.manager(r, known.identities[ownerName].PrincipalID)
+	d.expect(200, "PUT", "/api/principals/second/role", `{"role":"user"}`)
+	equal(t, "a claim for another, once demoted", kindOf(d.store.claimIdentity(overOwner, identity{Handle: "late", DID: didOf(newTestKey())})), forbidden)
+	must(d.store.record("still.may", self, "success"))
+	d.expect(200, "DELETE", "/api/identities/second", "")
+	end := d.store.state.Load().lastSeq
+	_, tokenErr := d.store.createToken(self, accessPost, time.Now())
+	for _, err := range []error{tokenErr, d.store.append(self, []draft{must(daemonEvent("late", self.actor, "success"))}),
+		d.store.setRole(self, self.principalID, roleAdmin), d.store.addPrincipal(self, principal{newPrincipalID(), "late", roleAdmin})} {
+		equal(t, "once revoked", kindOf(err), unauthenticated)
+	}
+	equal(t, "the log's end", d.store.state.Load().lastSeq, end)
+}
+
 func TestAFloodOfRefusalsIsFoldedAndHoldsNoClaim(t *testing.T) {
 	d := startTestDaemon(t)
 	user := d.add("user", roleUser)
@@ -213,45 +262,6 @@ func TestFoldedRefusalsAreWrittenWhenTheirWindowEnds(t *testing.T) {
 		}
 		return sum == 30
 	})
-}
-
-// serveAltered serves the daemon's API on another port, with changed limits.
-func serveAltered(t *testing.T, d *testDaemon, alter func(*http.Server)) (dial func(sent string) net.Conn) {
-	server := httptest.NewUnstartedServer(nil)
-	server.Config = d.api.server()
-	alter(server.Config)
-	server.Start()
-	t.Cleanup(server.Close)
-	return func(sent string) net.Conn {
-		conn := must(net.Dial("tcp", server.Listener.Addr().String()))
-		t.Cleanup(func() { conn.Close() })
-		conn.SetDeadline(time.Now().Add(20 * time.Second))
-		io.WriteString(conn, sent)
-		return conn
-	}
-}
-
-const healthRequest = "GET /api/health HTTP/1.1\r\nHost: localhost\r\n\r\n"
-
-func TestSlowAndIdleClientsAreCutOff(t *testing.T) {
-	d := startTestDaemon(t)
-	dial := serveAltered(t, d, func(s *http.Server) { s.ReadHeaderTimeout /= 200; s.ReadTimeout /= 200; s.IdleTimeout /= 200 })
-	slowBody := "POST /audit/events HTTP/1.1\r\nHost: localhost\r\nAuthorization: " + d.bearer().authorization + "\r\nContent-Length: 999999\r\n\r\n{"
-	for sent, want := range map[string]string{"": "", "GET / HTTP/1.1\r\n": "", healthRequest: "200 OK", slowBody: "too slowly"} {
-		answer, err := io.ReadAll(dial(sent))
-		noError(t, err)
-		contains(t, string(answer), want)
-	}
-	equal(t, "budget in use", len(d.api.bodies.used), 0)
-}
-
-func TestSilentConnectionsMakeWayForNewOnes(t *testing.T) {
-	dial := serveAltered(t, startTestDaemon(t), func(s *http.Server) { s.ConnState = newConnectionLimit(2).track })
-	oldest := dial("")
-	dial("")
-	contains(t, must(bufio.NewReader(dial(healthRequest)).ReadString('\n')), "200 OK")
-	_, err := oldest.Read(make([]byte, 1))
-	equal(t, "the oldest connection", err, io.EOF)
 }
 
 func signInCodeOf(c *testCaller) string {

@@ -248,9 +248,10 @@ func (c *cli) home() (home, error) {
 	return home(path), err
 }
 
-// connect returns a client for the identity that the user chose.
+// connect returns a client for the identity that the user chose, or else for
+// that of the run which this command is in.
 func (c *cli) connect(ctx context.Context) (*client, error) {
-	return c.connectAs(ctx, cmp.Or(c.as, c.getenv("AUTHSOME_IDENTITY"), ownerName))
+	return c.connectAs(ctx, cmp.Or(c.as, c.getenv("AUTHSOME_IDENTITY"), c.getenv("AUTHSOME_RUN_IDENTITY"), ownerName))
 }
 
 func (c *cli) connectAs(ctx context.Context, handle string) (*client, error) {
@@ -258,8 +259,10 @@ func (c *cli) connectAs(ctx context.Context, handle string) (*client, error) {
 	if err != nil {
 		return nil, err
 	}
-	return newClient(ctx, h, c.getenv, handle)
+	return newClient(ctx, c.starter(h), handle)
 }
+
+func (c *cli) starter(h home) starter { return starter{h, c.getenv, c.warn, c.progress} }
 
 // ask is call for a command that makes just one request.
 func ask[Answer any](ctx context.Context, c *cli, method, target string, body []byte) (answer Answer, err error) {
@@ -315,13 +318,19 @@ func (c *cli) progress(format string) (show func(count int64), wipe func()) {
 	if widthOf(c.stderr) == 0 {
 		return func(int64) {}, func() {}
 	}
-	shown := time.Now()
-	return func(count int64) {
-		if time.Since(shown) > 100*time.Millisecond {
-			shown = time.Now()
+	last, shown := time.Now(), false
+	show = func(count int64) {
+		if time.Since(last) > 100*time.Millisecond {
+			last, shown = time.Now(), true
 			fmt.Fprintf(c.stderr, "\r"+format, count)
 		}
-	}, func() { fmt.Fprint(c.stderr, "\r\x1b[K") }
+	}
+	wipe = func() {
+		if shown {
+			fmt.Fprint(c.stderr, "\r\x1b[K")
+		}
+	}
+	return show, wipe
 }
 
 func versionCommand() command {
@@ -408,7 +417,15 @@ func describeCommand(out *tabwriter.Writer, cmd command) {
 	}
 }
 
+// pythonCommands are those of the Python Authsome, whose command has the same name.
+var pythonCommands = strings.Fields(`login logout revoke get list inspect register remove init onboard doctor scan ui
+	provider connection connections profile agent admin set-default rekey`)
+
 func unknownCommand(name string) error {
+	if slices.Contains(pythonCommands, name) {
+		return fmt.Errorf("%s is a command of the Python authsome, the credential vault. This program is the authsome audit log, "+
+			"which has the same name: run the other by its full path, or see `authsome help`", name)
+	}
 	var names []string
 	for _, cmd := range commands() {
 		group, _, _ := strings.Cut(cmd.name, " ")

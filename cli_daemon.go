@@ -24,10 +24,24 @@ type daemonStatus struct {
 	Running bool    `json:"running"`
 	URL     *string `json:"url"`
 	PID     *int    `json:"pid"`
+	Version string  `json:"version,omitempty"`
+	*logSize
 }
 
-func (c *cli) reportRunning(d daemonRecord) error {
-	return report(c, daemonStatus{true, &d.URL, &d.PID}, "running at %s, pid %d", d.URL, d.PID)
+func (c *cli) reportRunning(ctx context.Context, h home, d daemonRecord) error {
+	status := daemonStatus{Running: true, URL: &d.URL, PID: &d.PID, Version: cmp.Or(d.Version, "older than "+version())}
+	text := fmt.Sprintf("running at %s, pid %d\nversion  %s", d.URL, d.PID, status.Version)
+	size, err := measureLog(ctx, h.database())
+	if err != nil {
+		c.warn("cannot read the log's size: %v", err)
+	} else {
+		status.logSize = &size
+		text += fmt.Sprintf("\nlog      %s in %.1f MB", counted(size.Entries, "entry", "entries"), float64(size.Bytes)/1e6)
+	}
+	if d.Level < apiLevel {
+		c.warn("the daemon is older than this command: restart its service, or run `authsome daemon restart`")
+	}
+	return report(c, status, "%s", text)
 }
 
 func daemonCommands() []command {
@@ -55,8 +69,13 @@ func daemonCommands() []command {
 		summary: "Stop the daemon, once its requests are answered",
 		setup:   func(c *cli, _ *flag.FlagSet) action { return c.daemonStop },
 	}, {
+		name:    "daemon restart",
+		summary: "Stop the daemon, and start it again as it was",
+		about:   "The new one is this program, at the same address and with the same flags.",
+		setup:   func(c *cli, _ *flag.FlagSet) action { return c.daemonRestart },
+	}, {
 		name:    "daemon status",
-		summary: "Say whether the daemon runs, and where",
+		summary: "Say where the daemon runs, its version and the log's size",
 		about:   "It exits with 9 if the home has no daemon.",
 		setup:   func(c *cli, _ *flag.FlagSet) action { return c.daemonStatus },
 	}}
@@ -67,14 +86,35 @@ func (c *cli) daemonStart(ctx context.Context, flags []string) error {
 	if err != nil {
 		return err
 	}
-	if d, _, _ := findDaemon(h); d.URL != "" && len(flags) > 0 {
-		c.warn("the daemon was already running, so these flags do not apply: run `authsome daemon stop` first")
-	}
-	d, err := startDaemon(ctx, h, c.getenv, flags)
+	s := c.starter(h)
+	before, _, _ := findDaemon(h)
+	d, err := s.start(ctx, flags, s.replaceable)
 	if err != nil {
 		return err
 	}
-	return c.reportRunning(d)
+	if d.PID == before.PID && len(flags) > 0 {
+		c.warn("the daemon was already running, so these flags do not apply: run `authsome daemon stop` first")
+	}
+	return c.reportRunning(ctx, h, d)
+}
+
+func (c *cli) daemonRestart(ctx context.Context, _ []string) error {
+	h, err := c.home()
+	if err != nil {
+		return err
+	}
+	old, _, err := findDaemon(h)
+	if err != nil {
+		return err
+	}
+	if old.URL != "" && !startedByCommand(h, old) {
+		c.warn("the daemon ran in the foreground or as a service. The new one runs in the background, on its own")
+	}
+	d, err := c.starter(h).start(ctx, nil, func(d daemonRecord) bool { return d.PID == old.PID })
+	if err != nil {
+		return err
+	}
+	return c.reportRunning(ctx, h, d)
 }
 
 func (c *cli) daemonStop(ctx context.Context, _ []string) error {
@@ -88,34 +128,14 @@ func (c *cli) daemonStop(ctx context.Context, _ []string) error {
 		return err
 	case !alive:
 		return report(c, daemonStatus{}, "not running")
-	case d.PID <= 0:
-		return errors.New("the daemon's process cannot be seen from here: stop it where it was started")
 	}
-	process, err := os.FindProcess(d.PID)
-	if err != nil {
+	if err := stopDaemon(ctx, h, d); err != nil {
 		return err
-	}
-	// Asking again, with the process now in hand, rules out a pid that was reused.
-	stillThere := func() bool {
-		now, alive, _ := findDaemon(h)
-		return alive && now.PID == d.PID
-	}
-	if stillThere() {
-		if err := askToStop(process); err != nil && !errors.Is(err, os.ErrProcessDone) {
-			return fmt.Errorf("cannot stop the daemon, pid %d: %w", d.PID, err)
-		}
-	}
-	ctx, cancel := context.WithTimeout(ctx, daemonPatience)
-	defer cancel()
-	for stillThere() {
-		if !pause(ctx, daemonPoll) {
-			return fmt.Errorf("the daemon, pid %d, has not stopped yet", d.PID)
-		}
 	}
 	return report(c, daemonStatus{}, "stopped")
 }
 
-func (c *cli) daemonStatus(context.Context, []string) error {
+func (c *cli) daemonStatus(ctx context.Context, _ []string) error {
 	h, err := c.home()
 	if err != nil {
 		return err
@@ -128,7 +148,7 @@ func (c *cli) daemonStatus(context.Context, []string) error {
 		return err
 	}
 	if d.URL != "" {
-		return c.reportRunning(d)
+		return c.reportRunning(ctx, h, d)
 	}
 	if err := report(c, daemonStatus{}, "not running"); err != nil {
 		return err
@@ -208,8 +228,8 @@ func (c *cli) serve(ctx context.Context, o *serveOptions) error {
 	defer lock.Close()
 	// The record is rewritten in place and at one length, which a full disk allows.
 	announce := func(d daemonRecord) error {
-		d.PID = os.Getpid()
-		_, err := lock.WriteAt(fmt.Appendf(nil, "%-500s\n", jsonBody(d)), 0)
+		d.PID, d.Level, d.Version = os.Getpid(), apiLevel, version()
+		_, err := lock.WriteAt(fmt.Appendf(nil, "%-2000s\n", jsonBody(d)), 0)
 		return err
 	}
 	if err := announce(daemonRecord{}); err != nil {
@@ -235,7 +255,7 @@ func (c *cli) serve(ctx context.Context, o *serveOptions) error {
 	if err := announce(record); err != nil {
 		return errors.Join(err, server.Close())
 	}
-	fmt.Fprintln(c.stdout, "listening on", record.URL)
+	fmt.Fprintln(c.stdout, listeningOn+record.URL)
 	err = awaitEnd(ctx, ended, lock)
 	announce(daemonRecord{})
 	grace, cancel := context.WithTimeout(context.Background(), stopGrace)
@@ -256,7 +276,7 @@ func awaitEnd(ctx context.Context, serverEnded <-chan error, lock *os.File) erro
 		case <-ctx.Done():
 			return nil
 		case <-time.After(lockPoll):
-			if !stillAt(lock.Name(), held) {
+			if _, statErr := statSame(lock.Name(), held); statErr == errMoved {
 				err = fmt.Errorf("stopping, because %s was deleted or moved", lock.Name())
 			}
 		}
@@ -299,6 +319,7 @@ func (c *cli) listen(o *serveOptions) (net.Listener, daemonRecord, error) {
 		return nil, record, fmt.Errorf("%w%s%s", err, hint(o.host, "AUTHSOME_HOST"), hint(o.port, "AUTHSOME_PORT"))
 	}
 	address := *listener.Addr().(*net.TCPAddr)
+	record.Flags = (&serveOptions{host, strconv.Itoa(address.Port), o.tlsCert, o.tlsKey, o.allowHosts}).flags()
 	if address.IP.IsUnspecified() {
 		address.IP = net.ParseIP(defaultHost)
 	}

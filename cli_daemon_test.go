@@ -10,11 +10,15 @@ import (
 	"net"
 	"net/http"
 	"net/http/httptest"
+	"net/http/httputil"
+	"net/url"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
@@ -44,8 +48,10 @@ func TestStatusAndStop(t *testing.T) {
 	const stopped = `{"v":1,"running":false,"url":null,"pid":null}` + "\n"
 	equal(t, "before", h.fails(9, "daemon", "status", "--json"), stopped)
 	d := h.daemon()
-	equal(t, "running", h.ok("--json", "daemon", "status"), fmt.Sprintf(`{"v":1,"running":true,"url":%q,"pid":%d}`+"\n", d.URL, d.PID))
+	status := h.ok("--json", "daemon", "status")
+	contains(t, status, fmt.Sprintf(`{"v":1,"running":true,"url":%q,"pid":%d,"version":%q,"entries":2,`, d.URL, d.PID, jsonOf(t, h.ok("version", "--json")).get("version").text))
 	equal(t, "stop", h.ok("daemon", "stop", "--json"), stopped)
+	equal(t, "bytes", intOf(jsonOf(t, status).get("bytes")), must(os.Stat(h.database())).Size())
 
 	bystander := exec.Command("cat")
 	stdin := must(bystander.StdinPipe())
@@ -121,4 +127,161 @@ func TestTLS(t *testing.T) {
 	response := must(source.Client().Do(request))
 	response.Body.Close()
 	equal(t, "status for the allowed host", response.StatusCode, 200)
+}
+
+func answersToHost(url, host string) bool {
+	request := must(http.NewRequest("GET", url+"/api/health", nil))
+	request.Host = host
+	return exchange(request).status == 200
+}
+
+func TestRestartKeepsTheAddressAndFlags(t *testing.T) {
+	h := newTestHome(t)
+	contains(t, h.ok("daemon", "restart"), "running at") // with none running, it starts one
+	h.ok("daemon", "stop")
+	h.ok("daemon", "start", "--allow-host", "audit.example")
+	before := h.daemon()
+	equal(t, "stderr", h.run("daemon", "restart").stderr, "")
+	after := h.daemon()
+	equal(t, "a new process", after.PID != before.PID, true)
+	equal(t, "URL", after.URL, before.URL)
+	equal(t, "--allow-host", answersToHost(after.URL, "audit.example"), true)
+}
+
+func TestACommandReplacesAnOlderDaemonThatACommandStarted(t *testing.T) {
+	h := newTestHome(t)
+	old := h.released()
+	old.ok("daemon", "start", "--allow-host", "audit.example")
+	before, token := old.daemon(), old.caller(ownerName).bearer()
+	contains(t, h.fails(0, "daemon", "status"), "older than this command")
+	outcomes := make([]outcome, 6)
+	var commands sync.WaitGroup
+	for i := range outcomes {
+		commands.Go(func() { outcomes[i] = h.run("emit", "e") })
+	}
+	commands.Wait()
+	for _, o := range outcomes {
+		equal(t, "exit code and stderr", fmt.Sprint(o.code, o.stderr), "0")
+	}
+	after := h.daemon()
+	equal(t, "replaced", after.PID != before.PID, true)
+	equal(t, "daemons started", strings.Count(string(must(os.ReadFile(h.path(daemonLogFile)))), listeningOn), 2)
+	equal(t, "--allow-host", answersToHost(after.URL, "audit.example"), true)
+	equal(t, "entries, by the old token at the old address", len(token.entries("event=e")), len(outcomes))
+	h.ok("verify")
+}
+
+func TestAnyOtherOlderDaemonIsNamedAndNotBelieved(t *testing.T) {
+	h := newTestHome(t)
+	old := h.released()
+	_, port, _ := net.SplitHostPort(strings.TrimPrefix(old.daemon().URL, "http://")) // leaves this address in daemon.log
+	old.ok("daemon", "stop")
+	service, stdout, _ := old.background("daemon", "serve", "--port", port)
+	eventually(t, "it is ready", func() bool { return stdout.String() != "" })
+	url := old.daemon().URL
+	for h, restart := range map[*testHome]string{h: fmt.Sprint("pid ", service.Process.Pid), h.with("AUTHSOME_BASE_URL=" + url): "restart the daemon at " + url} {
+		contains(t, h.fails(0, "log", "--event", "principal.created"), "principal.created", restart)
+		o := h.run("log", "--connection", "KEY")
+		equal(t, "exit code and stdout", fmt.Sprint(o.code, o.stdout), "1")
+		contains(t, o.stderr, "would not answer this rightly", restart)
+		contains(t, h.ok("export"), "audit.exported")
+	}
+	equal(t, "the daemon", h.daemon().PID, service.Process.Pid)
+	contains(t, h.fails(0, "daemon", "restart"), "as a service", url)
+	h.ok("log", "--connection", "KEY")
+}
+
+func TestARunOutlivesItsBinarysFolder(t *testing.T) {
+	h, folder := newTestHome(t), t.TempDir()
+	installed := h.with()
+	installed.program = filepath.Join(folder, "authsome")
+	copyProgram(t, installed.program)
+	installed.ok("run", "--", "sh", "-c", `"$0" daemon stop && rm -r "$1"`, must(builtBinary()), folder)
+	equal(t, "events", column(h.entries("--event", "run.*"), "event"), "run.finished run.started")
+}
+
+// copyProgram uses cp: a file that this process had open to write could still be busy in one of its children.
+func copyProgram(t *testing.T, to string) {
+	noError(t, exec.Command("cp", must(builtBinary()), to).Run())
+}
+
+func TestSudoLeavesNothingThatLocksTheUserOut(t *testing.T) {
+	if os.Geteuid() != 0 {
+		t.Skip("only root can act as two users")
+	}
+	const user = 54321
+	folder := must(os.MkdirTemp("", "authsome-user-"))
+	t.Cleanup(func() { os.RemoveAll(folder) })
+	noError(t, os.Chown(folder, user, user))
+	h := testHomeAt(t, filepath.Join(folder, ".authsome"))
+	h.program = filepath.Join(folder, "authsome")
+	copyProgram(t, h.program)
+	asUser := func(args ...string) {
+		t.Helper()
+		cmd := h.command(args...)
+		cmd.Dir, cmd.SysProcAttr = folder, &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: user, Gid: user}}
+		if output, err := cmd.CombinedOutput(); err != nil {
+			t.Fatalf("%v as the user: %v\n%s", args, err, output)
+		}
+	}
+	for _, args := range [][]string{{"log"}, {"run", "--", "true"}, {"identity", "add", "bot"}, {"verify"}, {"daemon", "restart"}} {
+		h.ok(args...)
+		noError(t, filepath.Walk(folder, func(path string, info os.FileInfo, err error) error {
+			if err == nil && path != h.program && info.Sys().(*syscall.Stat_t).Uid != user {
+				t.Errorf("after %v, %s is not the user's", args, path)
+			}
+			return nil
+		}))
+		asUser("run", "--", "true")
+		asUser("daemon", "stop")
+	}
+}
+
+func TestBehindAReverseProxy(t *testing.T) {
+	h := newTestHome(t)
+	remote := h.with("AUTHSOME_BASE_URL=" + behindNginx(t, h.daemon().URL))
+	event := `{"event":"e","x":"` + strings.Repeat("word ", 12_000) + `"}` + "\n"
+	contains(t, remote.feed(strings.Repeat(event, 40), "emit", "-").stdout, "recorded 40 events")
+	contains(t, remote.feed(strings.Repeat(event, 40)+`{"event":""}`, "emit", "-").stderr, "event 41")
+	equal(t, "the same export", remote.ok("export", "--event", "e") == h.ok("export", "--event", "e"), true)
+	equal(t, "entries", strings.Count(remote.ok("export", "--event", "e"), "\n"), 40)
+
+	h.ok("daemon", "stop")
+	output := remote.fails(9, "log")
+	contains(t, output, "502 Bad Gateway")
+	equal(t, "blames the Python tool", strings.Contains(output, "Python"), false)
+}
+
+// A proxy that speaks HTTP/1.0 to the daemon, as nginx does, takes its death for the end of the answer.
+func TestAnExportThatAProxyEndsEarlyIsAnError(t *testing.T) {
+	h := newTestHome(t)
+	h.feed(strings.Repeat(`{"event":"e"}`, 50), "emit", "-")
+	var keep atomic.Int64
+	proxy := httputil.NewSingleHostReverseProxy(must(url.Parse(h.daemon().URL)))
+	proxy.ModifyResponse = func(answer *http.Response) error {
+		if strings.HasSuffix(answer.Request.URL.Path, "/export") {
+			lines := slices.Collect(strings.Lines(string(must(io.ReadAll(answer.Body)))))
+			answer.Body = io.NopCloser(strings.NewReader(strings.Join(lines[:keep.Load()], "")))
+			answer.Header.Del("Content-Length")
+		}
+		return nil
+	}
+	server := httptest.NewServer(proxy)
+	defer server.Close()
+	for _, flags := range []string{"", "--event e", "--format csv"} {
+		for _, lines := range []int64{0, 1, 49} {
+			keep.Store(lines)
+			o := h.with("AUTHSOME_BASE_URL=" + server.URL).run(append([]string{"export"}, strings.Fields(flags)...)...)
+			equal(t, "exit code and lines", fmt.Sprint(o.code, strings.Count(o.stdout, "\n")), fmt.Sprint(1, lines))
+			contains(t, o.stderr, "incomplete")
+		}
+	}
+}
+
+func TestThePythonToolsCommandsAreToldApart(t *testing.T) {
+	for _, args := range [][]string{{"login", "github"}, {"logout"}, {"revoke", "github"}, {"help", "login"}} {
+		output := newTestHome(t).fails(2, args...)
+		contains(t, output, "Python authsome", "audit log")
+		equal(t, "guesses", strings.Contains(output, "did you mean"), false)
+	}
 }

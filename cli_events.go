@@ -3,6 +3,7 @@ package main
 // Events in and entries out: emit and export.
 
 import (
+	"bufio"
 	"context"
 	"flag"
 	"fmt"
@@ -41,17 +42,32 @@ func (c *cli) emit(ctx context.Context, args []string) error {
 	if err != nil {
 		return err
 	}
-	batches, err := batchEvents(events)
-	if err != nil {
-		return err
+	if runID := c.getenv("AUTHSOME_RUN_ID"); runID != "" {
+		addRunID(events, runID)
+	}
+	batches := [][]string{events}
+	if len(events) > maxRequestEntryBytes/maxEntryBytes { // fewer always fit one request
+		if batches, err = batchEvents(events); err != nil {
+			return err
+		}
 	}
 	cl, err := c.connect(ctx)
 	if err != nil {
 		return err
 	}
 	ids := []string{}
-	for _, batch := range batches {
+	for len(batches) > 0 {
+		batch := batches[0]
+		batches = batches[1:]
 		answer, err := call[postAnswer](ctx, cl, http.MethodPost, "/api/audit/events", []byte("["+strings.Join(batch, ",")+"]"))
+		if kindOf(err) == tooLarge && len(batch) > 1 {
+			if _, err := batchEvents(batch); err != nil {
+				return err
+			}
+			// The daemon would take it, so a reverse proxy has a lower limit.
+			batches = append([][]string{batch[:len(batch)/2], batch[len(batch)/2:]}, batches...)
+			continue
+		}
 		if err != nil && len(ids) > 0 {
 			return fmt.Errorf("the first %d events were recorded; counting on from there, %w", len(ids), err)
 		} else if err != nil {
@@ -96,12 +112,24 @@ func (c *cli) emitBody(args []string) (string, error) {
 	return string(appendJSON(nil, event)), nil
 }
 
-// batchEvents cuts events into requests. One request is stored whole or not at
-// all. Several are not, so their events are first checked as the daemon would.
-func batchEvents(events []string) (batches [][]string, err error) {
-	if len(events) <= maxRequestEntryBytes/maxEntryBytes {
-		return [][]string{events}, nil
+// addRunID puts the run's id into each event that has none and has room for it.
+func addRunID(events []string, runID string) {
+	addition := string(appendString([]byte(`,"run_id":`), runID)) + "}"
+	var parser jsonParser
+	for i, text := range events {
+		event, err := parser.parse(text)
+		isEvent := err == nil && event.get("event").kind != jsonNull
+		isRunID := func(m member) bool { return m.name == "run_id" }
+		hasOne := slices.ContainsFunc(event.items, isRunID) || slices.ContainsFunc(event.get("metadata").items, isRunID)
+		if isEvent && !hasOne && len(text)+len(addition) <= maxEventBytes {
+			events[i] = strings.TrimSuffix(text, "}") + addition
+		}
 	}
+}
+
+// batchEvents cuts events into requests. One request is stored whole or not at
+// all. Several are not, so the events are first checked as the daemon would.
+func batchEvents(events []string) (batches [][]string, err error) {
 	var parser jsonParser
 	first, size := 0, 0
 	for i, text := range events {
@@ -137,6 +165,7 @@ func (c *cli) export(ctx context.Context, query url.Values, format string) error
 		return wrongUsage.errorf("--format must be jsonl or csv")
 	}
 	query.Set("format", format)
+	query.Set("mark_end", "true")
 	cl, err := c.connectFiltered(ctx, query)
 	if err != nil {
 		return err
@@ -146,9 +175,40 @@ func (c *cli) export(ctx context.Context, query url.Values, format string) error
 		return err
 	}
 	defer response.Body.Close()
-	if _, err := io.Copy(c.stdout, response.Body); err != nil {
+	marked, err := copyExport(c.stdout, response.Body)
+	switch {
+	case err != nil || marked:
+	case levelOf(response) > 1:
+		err = io.ErrUnexpectedEOF
+	case cl.baseURL != "":
+		c.warn("this older daemon does not mark an export's end: if a proxy is in between, the export may be incomplete")
+	}
+	if err != nil {
 		c.json = false // the error must not become the export's last line
 		return fmt.Errorf("the export broke off, and what was written is incomplete: %w", err)
 	}
 	return nil
+}
+
+// copyExport passes on all but the end mark, and reports whether that came.
+func copyExport(to io.Writer, from io.Reader) (marked bool, err error) {
+	in := bufio.NewReaderSize(from, 256<<10)
+	for atLineStart := true; ; {
+		// The last bytes are held back until more come, since they may be the mark.
+		rest, err := in.Peek(len(exportEndMark) + 1)
+		if err == io.EOF && atLineStart && string(rest) == exportEndMark {
+			return true, nil
+		} else if err == io.EOF {
+			_, err = to.Write(rest)
+			return false, err
+		} else if err != nil {
+			return false, err
+		}
+		ready, _ := in.Peek(in.Buffered() - len(exportEndMark))
+		if _, err := to.Write(ready); err != nil {
+			return false, err
+		}
+		atLineStart = ready[len(ready)-1] == '\n'
+		in.Discard(len(ready))
+	}
 }

@@ -112,7 +112,7 @@ func (c *cli) importFile(ctx context.Context, name string) error {
 	if err != nil {
 		return err
 	}
-	cl.start = false // a new daemon would not know this import
+	cl.mayStart = false // a new daemon would not know this import
 	up := &importUpload{cli: c, client: cl, id: opened.ImportID, result: importResult{Rejections: []importRejection{}}}
 	up.show, up.wipe = c.progress("read %d events")
 	ctx, stop := interruptible(ctx)

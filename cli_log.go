@@ -19,7 +19,6 @@ import (
 	"strconv"
 	"strings"
 	"time"
-	"unicode"
 )
 
 type logOptions struct {
@@ -66,6 +65,9 @@ func (c *cli) log(ctx context.Context, o logOptions) error {
 		return err
 	}
 	table := newEntryTable(widthOf(c.stdout), !o.noColor && c.getenv("NO_COLOR") == "" && c.getenv("TERM") != "dumb", time.Now())
+	if err := checkZone(); err != nil && !c.json {
+		c.warn("times are in UTC: %v", err)
+	}
 	if o.follow {
 		return c.follow(ctx, cl, o, table)
 	}
@@ -128,6 +130,11 @@ func (cl *client) newest(ctx context.Context, o logOptions) (logPage, error) {
 func (c *cli) follow(ctx context.Context, cl *client, o logOptions, table *entryTable) error {
 	ctx, stop := interruptible(ctx)
 	defer stop()
+	go func() {
+		if awaitClosedStdout() { // as after `| head -1`
+			stop()
+		}
+	}()
 	saved, resumed, err := readPlace(o.cursorFile)
 	if err != nil {
 		return err
@@ -140,7 +147,7 @@ func (c *cli) follow(ctx context.Context, cl *client, o logOptions, table *entry
 		slices.Reverse(page.Entries)
 		saved = -1
 	}
-	cl.start = false // a daemon that was stopped stays stopped
+	cl.mayStart = false // a daemon that was stopped stays stopped
 	out := bufio.NewWriterSize(c.stdout, 64<<10)
 	for {
 		if c.json {
@@ -232,7 +239,7 @@ func declareFilterFlags(flags *flag.FlagSet) url.Values {
 	}
 	moment := func(parameter string) func(string) error {
 		return func(text string) error {
-			t, err := parseMoment(text, time.Now())
+			t, err := parseTimeFlag(text)
 			query.Set(parameter, formatTime(t))
 			return err
 		}
@@ -242,29 +249,57 @@ func declareFilterFlags(flags *flag.FlagSet) url.Values {
 	return query
 }
 
-// parseMoment reads a time as people type one, in now's zone.
+// parseMoment reads a time as people type one, or as a table shows one, in now's zone.
 func parseMoment(text string, now time.Time) (time.Time, error) {
-	text = strings.TrimSpace(text)
+	text = strings.Join(strings.Fields(text), " ")
 	year, month, day := now.Date()
 	switch strings.ToLower(text) {
 	case "now":
 		return now, nil
 	case "today":
-		return time.Date(year, month, day, 0, 0, 0, 0, now.Location()), nil
+		return startOfDay(year, month, day, now.Location()), nil
 	case "yesterday":
-		return time.Date(year, month, day-1, 0, 0, 0, 0, now.Location()), nil
+		return startOfDay(year, month, day-1, now.Location()), nil
 	}
 	if span, ok := parseSpan(text); ok {
 		return now.Add(-span), nil
 	}
-	if len(text) == len("2006-01-02 15:04") && text[13] == ':' {
-		text += ":00"
+	// What a table leaves out is this year, or today.
+	for _, short := range []struct{ leftOut, layout, full string }{
+		{"2006 ", "Jan 2 15:04:05", time.DateTime}, {"2006 ", "Jan 2 15:04", time.DateTime}, {"2006 ", "Jan 2", time.DateOnly},
+		{"2006-01-02 ", "15:04:05", time.DateTime}, {"2006-01-02 ", "15:04", time.DateTime},
+		{"", "2006-01-02 15:04", time.DateTime}, {"", "2006-01-02T15:04", time.DateTime},
+	} {
+		if t, err := time.Parse(short.leftOut+short.layout, now.Format(short.leftOut)+text); err == nil {
+			text = t.Format(short.full)
+		}
 	}
 	// A short number is a span without its unit, or a year, and not a moment of 1970.
 	if t, err := parseTimeOrDate(text, now.Location()); err == nil && len(text) >= len(time.DateOnly) {
 		return t, nil
 	}
-	return now, errors.New(`not a time: try 90m, 7d, today, yesterday, 2026-06-15 or "2026-06-15 08:00"`)
+	return now, errors.New(`not a time: try 90m, 7d, today, yesterday, 2026-06-15, "2026-06-15 08:00" or "Jun 15 08:00"`)
+}
+
+// parseTimeFlag is parseMoment in the local zone. It refuses a local time if that zone is unknown.
+func parseTimeFlag(text string) (time.Time, error) {
+	now := time.Now()
+	t, err := parseMoment(text, now)
+	elsewhere, _ := parseMoment(text, now.In(time.FixedZone("", 1800)))
+	if err == nil && !t.Equal(elsewhere) {
+		err = checkZone()
+	}
+	return t, err
+}
+
+// checkZone fails if package time could not read TZ, and so has fallen back on UTC.
+func checkZone() error {
+	tz := os.Getenv("TZ")
+	meansUTC := slices.Contains([]string{"", "UTC", "UTC0", "GMT", "GMT0", "Etc/UTC"}, strings.TrimPrefix(tz, ":"))
+	if time.Local.String() == "UTC" && !meansUTC {
+		return fmt.Errorf("TZ is %q, which names no time zone here: set it to a name such as Europe/Paris, or unset it", tz)
+	}
+	return nil
 }
 
 // parseSpan reads a length of time. It adds days (7d) and weeks (2w) to time.ParseDuration.
@@ -448,20 +483,10 @@ func describeDetails(details value) string {
 }
 
 func (t *entryTable) cut(text string, width int) string {
-	if t.width == 0 || textWidth(text) <= width {
+	if t.width == 0 {
 		return text
 	}
-	for i, r := range text {
-		width -= runeWidth(r)
-		if width < 1 {
-			return text[:i] + "…"
-		}
-	}
-	return text
-}
-
-func padText(text string, width int) string {
-	return text + strings.Repeat(" ", max(width-textWidth(text), 0))
+	return cutText(text, width)
 }
 
 // alignRows lays out a small table, such as the list of identities.
@@ -478,27 +503,4 @@ func alignRows(rows [][]string) string {
 		}
 	}
 	return strings.Join(lines, "\n")
-}
-
-func textWidth(text string) (width int) {
-	for _, r := range text {
-		width += runeWidth(r)
-	}
-	return width
-}
-
-// wideRunes are the main blocks that terminals draw two cells wide: East Asian scripts and emoji.
-var wideRunes = [][2]rune{{0x1100, 0x115f}, {0x2705, 0x2705}, {0x274c, 0x274c}, {0x2e80, 0xa4cf}, {0xac00, 0xd7a3}, {0xf900, 0xfaff},
-	{0xfe30, 0xfe6f}, {0xff00, 0xff60}, {0xffe0, 0xffe6}, {0x1f300, 0x1faff}, {0x20000, 0x3fffd}}
-
-func runeWidth(r rune) int {
-	switch {
-	case r < 0x300:
-		return 1
-	case unicode.In(r, unicode.Mn, unicode.Me, unicode.Cf):
-		return 0
-	case slices.ContainsFunc(wideRunes, func(block [2]rune) bool { return block[0] <= r && r <= block[1] }):
-		return 2
-	}
-	return 1
 }

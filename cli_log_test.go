@@ -19,6 +19,8 @@ func TestParseMoment(t *testing.T) {
 		"90m": "06-14 22:00", "7d": "06-07 23:30", "1d12h": "06-13 11:30", "2w": "05-31 23:30", "today": "06-14 22:00", "Yesterday": "06-13 22:00",
 		"2026-06-01": "05-31 22:00", "2026-06-01 08:00": "06-01 06:00", "2026-06-01T08:00:30": "06-01 06:00", "2026-06-01T08:00:00Z": "06-01 08:00",
 		"1781510400": "06-15 08:00", "": "", "2026": "", "-5m": "", "d": "", "7days": "", "06/01/2026": "",
+		"Jun 14 10:00:05": "06-14 08:00", "Jun  1 10:00:00": "06-01 08:00", "jun 1 10:00": "06-01 08:00", "Jun 1": "05-31 22:00", "01:10:00": "06-14 23:10",
+		"2026-06-14 10:00:05": "06-14 08:00", "2026-06-14T10:00:05.123456Z": "06-14 10:00", "Feb 29": "",
 	} {
 		got := ""
 		if moment, err := parseMoment(text, now); err == nil {
@@ -26,6 +28,53 @@ func TestParseMoment(t *testing.T) {
 		}
 		equal(t, text, got, want)
 	}
+}
+
+func TestADateIsTheWholeLocalDay(t *testing.T) {
+	for _, c := range []struct{ zone, date, start string }{
+		{"America/Santiago", "2026-09-06", "2026-09-06T04:00:00"}, // midnight is skipped
+		{"America/Havana", "2026-03-08", "2026-03-08T05:00:00"},
+		{"Asia/Beirut", "2026-03-29", "2026-03-28T22:00:00"},
+		{"America/Havana", "2026-11-01", "2026-11-01T04:00:00"}, // midnight comes twice
+		{"Asia/Kathmandu", "2026-01-01", "2025-12-31T18:15:00"},
+	} {
+		noon := must(time.ParseInLocation(time.DateTime, c.date+" 12:00:00", must(time.LoadLocation(c.zone))))
+		for text, now := range map[string]time.Time{c.date: noon, noon.Format("Jan 2"): noon, "today": noon, "yesterday": noon.Add(24 * time.Hour)} {
+			equal(t, c.zone+" "+text, formatTime(must(parseMoment(text, now))), c.start+".000000Z")
+		}
+	}
+}
+
+func TestAnUnreadableZoneIsNotSilentlyUTC(t *testing.T) {
+	h := newTestHome(t)
+	for _, tz := range []string{"TZ=CET-1CEST,M3.5.0,M10.5.0/3", "TZ=Europe/Nowhere"} {
+		contains(t, h.with(tz).fails(2, "log", "--since", "today"), "names no time zone")
+		contains(t, h.with(tz).fails(0, "log", "--since", "1h"), "times are in UTC")
+		equal(t, "with no local time in or out", h.with(tz).run("log", "--json", "--since", "2001-01-01T00:00:00Z").stderr, "")
+	}
+	for _, tz := range []string{"TZ=", "TZ=UTC0", "TZ=:Europe/Paris"} {
+		equal(t, tz, h.with(tz).run("log", "--since", "yesterday").stderr, "")
+	}
+}
+
+func TestTextWidth(t *testing.T) {
+	for text, want := range map[string]int{"abc": 3, "é": 1, "e\u0301": 1, "日本": 4, "ｱ": 1, "Ａ": 2, "⚡⭐⌚☕": 8, "🚀🫠": 4, "⚠": 1, "⚠\ufe0f": 2, "1\ufe0f\u20e3": 2,
+		"👍🏽": 2, "👩\u200d💻": 2, "🇫🇷": 2, "\u1112\u1161\u11ab": 2, "🀄": 2, "🈁": 2, "︐": 2, "\U00020000": 2, "🌡": 1} {
+		equal(t, text, textWidth(text), want)
+	}
+}
+
+func TestFollowEndsWithItsReader(t *testing.T) {
+	h := newTestHome(t)
+	cmd, stderr := h.command("log", "-f"), new(syncBuffer)
+	cmd.Stderr = stderr
+	pipe := must(cmd.StdoutPipe())
+	noError(t, cmd.Start())
+	defer time.AfterFunc(time.Minute, func() { cmd.Process.Kill() }).Stop()
+	contains(t, must(bufio.NewReader(pipe).ReadString('\n')), "TIME")
+	pipe.Close()
+	noError(t, cmd.Wait())
+	equal(t, "stderr", stderr.String(), "")
 }
 
 func tableOf(t *testing.T, width int, color bool, events ...string) string {

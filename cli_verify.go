@@ -47,6 +47,13 @@ func (c *cli) verify(ctx context.Context, path, checkpointFile, keyFlag string) 
 	if err != nil {
 		return err
 	}
+	if info, err := os.Stat(path); err == nil && info.IsDir() {
+		path = databaseIn(path)
+		if keyFlag == "" && !exists(h.verifierKeyFile()) {
+			keyFlag = filepath.Join(filepath.Dir(path), "log.pub")
+			c.warn("this home has no log, so the folder's own key is trusted. To know whose log it is, give --key")
+		}
+	}
 	if path == "" && !exists(h.database()) {
 		if exists(h.signerKeyFile()) || exists(h.verifierKeyFile()) {
 			return damaged.errorf("the log fails verification: %s is missing, but its key is still there, so it was deleted", h.database())
@@ -87,6 +94,14 @@ func (c *cli) verify(ctx context.Context, path, checkpointFile, keyFlag string) 
 		text += fmt.Sprintf("\nnot checked: %s, after the checkpoint", seqRange(result.Signed+1, result.Entries))
 	}
 	return report(c, result, "%s", text)
+}
+
+// databaseIn finds the database in a backup's folder, or in its audit folder.
+func databaseIn(folder string) string {
+	if path := filepath.Join(folder, "audit.db"); exists(path) {
+		return path
+	}
+	return home(folder).database()
 }
 
 func chooseVerifierKey(h home, keyFlag string) (verifierKey, error) {
@@ -250,6 +265,9 @@ func (c *cli) backup(ctx context.Context, args []string) error {
 	}
 	// The copy gets its name last, so a backup that broke off never looks like one.
 	partial, to := home(filepath.Join(dir, "unfinished-"+randomHex(4))), home(dir)
+	if err := os.MkdirAll(string(partial), 0o700); err != nil { // not makeFolder: the keys stay with whoever copies them
+		return err
+	}
 	defer os.RemoveAll(string(partial))
 	if err := copyHome(ctx, from, partial); err != nil {
 		return err

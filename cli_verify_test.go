@@ -209,6 +209,11 @@ func TestVerifyAndBackupWhileTheDaemonWrites(t *testing.T) {
 		contains(t, h.ok("backup", dir), "verified")
 		contains(t, h.fails(1, "backup", dir), "overwrites nothing")
 
+		for _, folder := range []string{dir, home(dir).path()} {
+			contains(t, h.ok("verify", "--checkpoint", saved, folder), "ok: ")
+		}
+		contains(t, newTestHome(t).fails(0, "verify", dir), "ok: ", "own key is trusted")
+
 		restored := testHomeAt(t, dir)
 		equal(t, "mode", must(os.Stat(restored.database())).Mode().Perm(), 0o600)
 		restored.ok("emit", "after.restore", "--as", "bot")

@@ -1,6 +1,6 @@
 package main
 
-// Finding, starting and calling the daemon.
+// Calling the daemon: the one HTTP client, which signs requests as an identity.
 
 import (
 	"bytes"
@@ -17,9 +17,10 @@ import (
 	"net/http"
 	"net/url"
 	"os"
-	"os/exec"
-	"path/filepath"
+	"slices"
+	"strconv"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"time"
 )
@@ -35,17 +36,17 @@ type client struct {
 	hint string
 
 	baseURL string // from AUTHSOME_BASE_URL; if empty, the home's daemon is used
-	getenv  func(string) string
-	home    home
-	start   bool                   // start the home's daemon whenever it is not running
-	pinned  atomic.Pointer[string] // the digest of that daemon's certificate
+	starter
+	mayStart    bool // start the home's daemon whenever it is not running, or is outdated
+	warnedOfAge sync.Once
+	pinned      atomic.Pointer[string] // the digest of that daemon's certificate
 }
 
 // newClient finds the daemon, or starts the home's, and loads the handle's key.
-func newClient(ctx context.Context, h home, getenv func(string) string, handle string) (*client, error) {
+func newClient(ctx context.Context, s starter, handle string) (*client, error) {
 	var err error
-	cl := &client{getenv: getenv, home: h, start: true, baseURL: strings.TrimRight(getenv("AUTHSOME_BASE_URL"), "/")}
-	if handle == getenv("AUTHSOME_IDENTITY") {
+	cl := &client{starter: s, mayStart: true, baseURL: strings.TrimRight(s.getenv("AUTHSOME_BASE_URL"), "/")}
+	if handle == s.getenv("AUTHSOME_IDENTITY") {
 		cl.hint = " (AUTHSOME_IDENTITY chose it; unset that if it is meant for the Python authsome)"
 	}
 	if err := checkHandle(handle); err != nil {
@@ -128,6 +129,8 @@ func (cl *client) checkService(ctx context.Context) error {
 		return nil
 	case health.Detail == foreignHostMessage:
 		return forbidden.errorf("%s (the name is from AUTHSOME_BASE_URL)", health.Detail)
+	case response.StatusCode/100 != 2 && response.StatusCode != http.StatusNotFound:
+		return cl.notFromDaemon(response)
 	}
 	return noDaemon.errorf("AUTHSOME_BASE_URL is %s, and what answers there is not the authsome audit daemon. If it is set for the Python authsome, unset it for this command", cl.baseURL)
 }
@@ -155,11 +158,12 @@ func (cl *client) locate(ctx context.Context) (string, error) {
 		return cl.baseURL, nil
 	}
 	d, _, err := findDaemon(cl.home)
-	if err == nil && d.URL == "" {
-		if !cl.start {
-			return "", noDaemon.errorf("the daemon is not running")
-		}
-		d, err = startDaemon(ctx, cl.home, cl.getenv, nil)
+	switch {
+	case err != nil:
+	case d.URL == "" && !cl.mayStart:
+		return "", noDaemon.errorf("the daemon is not running")
+	case d.URL == "" || cl.mayStart && cl.replaceable(d):
+		d, err = cl.start(ctx, nil, cl.replaceable)
 	}
 	cl.pinned.Store(&d.Certificate)
 	return d.URL, err
@@ -197,17 +201,74 @@ func (cl *client) open(ctx context.Context, method, target string, body []byte) 
 }
 
 func (cl *client) checkAnswer(response *http.Response) (*http.Response, error) {
-	if response.StatusCode/100 == 2 {
-		return response, nil
-	}
-	defer response.Body.Close()
+	succeeded := response.StatusCode/100 == 2
 	var answer errorAnswer
-	json.NewDecoder(io.LimitReader(response.Body, smallBody)).Decode(&answer)
-	kind, detail := kindOfStatus(response.StatusCode), cmp.Or(answer.Detail, fmt.Sprintf("the daemon answered with status %d", response.StatusCode))
-	if kind == unauthenticated {
-		return nil, kind.errorf("the daemon refuses %s%s: %s", cl.signer.handle, cl.hint, detail)
+	if !succeeded {
+		json.NewDecoder(io.LimitReader(response.Body, smallBody)).Decode(&answer)
 	}
-	return nil, kind.errorf("%s", detail)
+	var err error
+	switch kind := kindOfStatus(response.StatusCode); {
+	case !succeeded && answer.Detail == "":
+		err = cl.notFromDaemon(response)
+	case levelOf(response) < levelNeeded(response.Request.URL):
+		err = conflict.errorf("the daemon is older than this command, and would not answer this rightly: %s", cl.whatToRestart())
+	case kind == unauthenticated:
+		err = kind.errorf("the daemon refuses %s%s: %s", cl.signer.handle, cl.hint, answer.Detail)
+	case !succeeded:
+		err = kind.errorf("%s", answer.Detail)
+	}
+	if err != nil {
+		response.Body.Close()
+		return nil, err
+	}
+	if levelOf(response) < apiLevel {
+		cl.warnedOfAge.Do(func() { cl.warn("the daemon is older than this command: %s", cl.whatToRestart()) })
+	}
+	return response, nil
+}
+
+func levelOf(response *http.Response) int {
+	level, _ := strconv.Atoi(response.Header.Get(levelHeader))
+	return max(level, 1)
+}
+
+// levelNeeded returns the lowest apiLevel that answers a request rightly. It
+// goes by what level 1 knew, so nothing that is added can be forgotten here.
+// connection is not listed: level 1 found a key under only one of its names.
+func levelNeeded(target *url.URL) int {
+	_, name, isAudit := strings.Cut(target.Path, "/api/audit/")
+	if isAudit && !slices.Contains(strings.Fields("events summary export checkpoint verifier-key import"), name) {
+		return 2
+	}
+	known := strings.Fields(`event source identity principal_id provider status run_id q from to
+		limit cursor after wait format import_id part state`)
+	for parameter, values := range target.Query() {
+		harmlessIfIgnored := parameter == "mark_end" || strings.Join(values, "") == ""
+		if !slices.Contains(known, parameter) && !harmlessIfIgnored {
+			return 2
+		}
+	}
+	return 1
+}
+
+func (cl *client) whatToRestart() string {
+	if cl.baseURL != "" {
+		return "upgrade and restart the daemon at " + cl.baseURL
+	}
+	d, _, _ := findDaemon(cl.home)
+	return fmt.Sprintf("restart the service or `authsome daemon serve` that runs as pid %d, or run `authsome daemon restart`", d.PID)
+}
+
+// notFromDaemon words an error that something in between has answered with.
+func (cl *client) notFromDaemon(response *http.Response) error {
+	status := fmt.Sprintf("%d %s", response.StatusCode, http.StatusText(response.StatusCode))
+	switch response.StatusCode {
+	case http.StatusBadGateway, http.StatusServiceUnavailable, http.StatusGatewayTimeout:
+		return noDaemon.errorf("the proxy at %s answers %s: the daemon behind it is down, or too slow", response.Request.URL.Host, status)
+	case http.StatusRequestEntityTooLarge:
+		return tooLarge.errorf("the proxy at %s answers %s: raise its limit on request bodies", response.Request.URL.Host, status)
+	}
+	return noDaemon.errorf("%s answers %s, and that answer is not the daemon's: check AUTHSOME_BASE_URL and the proxy's settings", response.Request.URL.Host, status)
 }
 
 // send returns a successful answer's whole body.
@@ -259,129 +320,6 @@ func (cl *client) addIdentity(ctx context.Context, request identityRequest) (ide
 		os.Remove(cl.home.keyFile(request.Handle))
 	}
 	return id, err
-}
-
-const (
-	daemonPatience = time.Minute // for a start or a stop
-	daemonPoll     = 5 * time.Millisecond
-)
-
-type daemonRecord struct {
-	PID         int    `json:"pid"`
-	URL         string `json:"url"`                   // empty while it starts or stops
-	Certificate string `json:"certificate,omitempty"` // SHA-256 of its TLS certificate
-}
-
-// findDaemon believes the lock and not the file's text, which outlives kill -9.
-func findDaemon(h home) (d daemonRecord, alive bool, err error) {
-	f, err := os.Open(h.path(daemonLockFile))
-	if errors.Is(err, fs.ErrNotExist) {
-		return d, false, nil
-	} else if err != nil {
-		return d, false, err
-	}
-	defer f.Close()
-	json.NewDecoder(f).Decode(&d)
-	alive, pid, err := lockHolder(f, d.PID)
-	if err != nil || !alive {
-		return daemonRecord{}, false, err
-	}
-	if pid != d.PID && pid != 0 {
-		d = daemonRecord{} // still its predecessor's
-	}
-	d.PID = pid
-	return d, true, nil
-}
-
-// startDaemon returns the home's daemon once it is ready, and starts one with
-// these flags if there is none.
-func startDaemon(ctx context.Context, h home, getenv func(string) string, flags []string) (daemonRecord, error) {
-	if err := h.create(); err != nil {
-		return daemonRecord{}, noDaemon.errorf("cannot start the daemon: %v", err)
-	}
-	ctx, cancel := context.WithTimeout(ctx, daemonPatience)
-	defer cancel()
-	var turn *os.File
-	var ended <-chan error
-	for {
-		var failure error
-		select {
-		case failure = <-ended:
-		default:
-		}
-		d, alive, err := findDaemon(h)
-		switch {
-		case err != nil || d.URL != "":
-			return d, err
-		case alive:
-		case failure != nil:
-			return d, failure
-		case turn == nil:
-			turn, err = lockFile(h.path(startLockFile))
-			if turn != nil {
-				defer turn.Close()
-				continue // another starter may have finished meanwhile
-			}
-		case ended == nil:
-			ended, err = spawnDaemon(h, getenv, flags)
-		}
-		if failure != nil {
-			ended = nil // it lost to another daemon, which may yet end too
-		}
-		if err != nil {
-			return d, noDaemon.errorf("cannot start the daemon: %v", err)
-		}
-		if !pause(ctx, daemonPoll) {
-			return d, noDaemon.errorf("the daemon did not get ready: see %s", h.path(daemonLogFile))
-		}
-	}
-}
-
-// spawnDaemon starts a daemon that has nothing of this process: no terminal,
-// pipe, folder or secret. If it ends, the channel says why.
-func spawnDaemon(h home, getenv func(string) string, flags []string) (<-chan error, error) {
-	program, err := os.Executable()
-	if err != nil {
-		return nil, err
-	}
-	logPath := h.path(daemonLogFile)
-	if info, err := os.Stat(logPath); err == nil && info.Size() > 1<<20 {
-		os.Rename(logPath, logPath+".old")
-	}
-	output, err := os.OpenFile(logPath, os.O_RDWR|os.O_CREATE|os.O_APPEND, 0o600)
-	if err != nil {
-		return nil, err
-	}
-	logStart, _ := output.Seek(0, io.SeekEnd)
-	cmd := exec.Command(program, append([]string{"daemon", "serve"}, flags...)...)
-	cmd.Dir, cmd.Stdout, cmd.Stderr = filepath.VolumeName(program)+string(filepath.Separator), output, output
-	cmd.Env = []string{"AUTHSOME_HOME=" + string(h)}
-	for _, name := range []string{"AUTHSOME_HOST", "AUTHSOME_PORT", "GORACE"} {
-		if text := getenv(name); text != "" {
-			cmd.Env = append(cmd.Env, name+"="+text)
-		}
-	}
-	detach(cmd)
-	if err := cmd.Start(); err != nil {
-		output.Close()
-		return nil, err
-	}
-	ended := make(chan error, 1)
-	go func() {
-		defer output.Close()
-		cmd.Wait()
-		said, _ := io.ReadAll(io.NewSectionReader(output, logStart, 4<<10))
-		why := strings.TrimPrefix(strings.TrimSpace(string(said)), "authsome: ")
-		if why == "" {
-			why = "it ended without a word (" + cmd.ProcessState.String() + "); is the disk full?"
-		}
-		kind := noDaemon
-		if cmd.ProcessState.ExitCode() == wrongUsage.exit {
-			kind = wrongUsage
-		}
-		ended <- kind.errorf("cannot start the daemon: %s", why)
-	}()
-	return ended, nil
 }
 
 // pause sleeps, and returns false if ctx ended first.

@@ -587,7 +587,7 @@ func TestDashboardPageIsLockedDown(t *testing.T) {
 	root := httptest.NewRecorder()
 	d.api.mux.ServeHTTP(root, httptest.NewRequest("GET", "http://localhost/", nil))
 	equal(t, "status of /", root.Code, 302)
-	equal(t, "where / leads", root.Header().Get("Location"), "/audit")
+	equal(t, "where / leads", root.Header().Get("Location"), "./audit")
 	d.expect(405, "POST", "/", "")
 	d.expect(404, "GET", "/elsewhere", "")
 	equal(t, "refusals", len(d.entries("event=auth.denied")), 0)

@@ -10,6 +10,7 @@ import (
 	"strconv"
 	"strings"
 	"time"
+	"unicode"
 	"unicode/utf8"
 )
 
@@ -100,16 +101,41 @@ func csvRecord(entry value) []string {
 	for _, key := range ownKeys {
 		record = append(record, csvCell(entry.get(key).text))
 	}
-	return append(record, string(appendJSON(nil, objectValue(entryDetails(entry)...))))
+	details := string(appendJSON(nil, objectValue(entryDetails(entry)...)))
+	return append(record, replaceBeforeFormulas(details, `\u003b`)) // the same JSON, with no semicolon to split at
 }
 
 // csvCell keeps text from acting on whatever shows it: a terminal, or a
 // spreadsheet, which takes a cell as text if it starts with an apostrophe.
+// Where the separator is a semicolon, a cell also starts after each of those.
+// No tab is left to split at: printable escapes it.
 func csvCell(text string) string {
-	if first, _ := utf8.DecodeRuneInString(strings.TrimSpace(text)); strings.ContainsRune("=+-@＝＋－＠", first) {
+	if startsFormula(text) {
 		text = "'" + text
 	}
-	return printable(text)
+	return printable(replaceBeforeFormulas(text, ";'"))
+}
+
+func startsFormula(text string) bool {
+	text = strings.TrimLeftFunc(text, func(r rune) bool { return unicode.IsSpace(r) || r == '"' })
+	first, _ := utf8.DecodeRuneInString(text)
+	return strings.ContainsRune("=+-@＝＋－＠", first)
+}
+
+// replaceBeforeFormulas replaces each semicolon that a formula follows.
+func replaceBeforeFormulas(text, replacement string) string {
+	if !strings.Contains(text, ";") {
+		return text
+	}
+	pieces := strings.Split(text, ";")
+	for i := 1; i < len(pieces); i++ {
+		if startsFormula(pieces[i]) {
+			pieces[i] = replacement + pieces[i]
+		} else {
+			pieces[i] = ";" + pieces[i]
+		}
+	}
+	return strings.Join(pieces, "")
 }
 
 const timeLayout = "2006-01-02T15:04:05.000000Z"
@@ -139,10 +165,20 @@ func parseTime(text string, zone *time.Location) (time.Time, error) {
 
 // parseTimeOrDate also reads a date, as its first moment in zone.
 func parseTimeOrDate(text string, zone *time.Location) (time.Time, error) {
-	if len(text) == len(time.DateOnly) && text[4] == '-' {
-		text += "T00:00:00"
+	if day, err := time.Parse(time.DateOnly, text); err == nil && day.Year() > 0 {
+		return startOfDay(day.Year(), day.Month(), day.Day(), zone), nil
 	}
 	return parseTime(text, zone)
+}
+
+// startOfDay also holds where daylight saving skips or repeats midnight.
+func startOfDay(year int, month time.Month, day int, zone *time.Location) time.Time {
+	noon := time.Date(year, month, day, 12, 0, 0, 0, zone)
+	start := noon
+	for start.Add(-time.Minute).Day() == noon.Day() {
+		start = start.Add(-time.Minute)
+	}
+	return start
 }
 
 func parseCalendarTime(text string, zone *time.Location) (t time.Time, err error) {

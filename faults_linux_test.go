@@ -1,11 +1,14 @@
 package main
 
 import (
+	"database/sql"
 	"fmt"
 	"io"
+	"maps"
 	"math/rand/v2"
 	"net/http"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"strings"
 	"sync"
@@ -32,11 +35,7 @@ func TestAFullDisk(t *testing.T) {
 		pid := h.daemon().PID
 		var original syscall.Rlimit
 		noError(t, syscall.Getrlimit(syscall.RLIMIT_FSIZE, &original))
-		limit := func(to syscall.Rlimit) {
-			if _, _, errno := syscall.RawSyscall6(syscall.SYS_PRLIMIT64, uintptr(pid), syscall.RLIMIT_FSIZE, uintptr(unsafe.Pointer(&to)), 0, 0, 0); errno != 0 {
-				t.Fatal(errno)
-			}
-		}
+		limit := func(to syscall.Rlimit) { setLimit(t, pid, syscall.RLIMIT_FSIZE, to) }
 		limit(syscall.Rlimit{Cur: 1 << 20, Max: original.Max})
 		fillUp(t, h, func() { limit(original) })
 	})
@@ -247,4 +246,77 @@ func TestHarmlessOutsidersDoNotStopTheDaemon(t *testing.T) {
 	noError(t, os.Chtimes(h.database(), time.Now(), time.Now().Add(time.Hour)))
 	owner.post(`{"event":"e"}`)
 	equal(t, "stored", len(storedIDs(h, "e")), 2)
+}
+
+func TestAPassingErrorOnTheFilesPasses(t *testing.T) {
+	h := newTestHome(t)
+	owner := h.caller(ownerName)
+	// A link to itself makes every stat fail, and not with "no such file".
+	noError(t, os.Rename(h.path(), h.path()+".away"))
+	noError(t, os.Symlink(h.path(), h.path()))
+	answer := owner.expect(503, "POST", "/audit/events", `{"event":"e"}`)
+	equal(t, "called replaced", strings.Contains(answer, "replaced"), false)
+	noError(t, os.Remove(h.path()))
+	noError(t, os.Rename(h.path()+".away", h.path()))
+	owner.post(`{"event":"e"}`)
+
+	// After a touch the daemon reads the file on a new connection, which it cannot with no descriptor left.
+	var original syscall.Rlimit
+	noError(t, syscall.Getrlimit(syscall.RLIMIT_NOFILE, &original))
+	pid := h.daemon().PID
+	finish := owner.begin("POST", "/audit/events", `{"event":"e"}`)
+	setLimit(t, pid, syscall.RLIMIT_NOFILE, syscall.Rlimit{Cur: 3, Max: original.Max})
+	noError(t, os.Chtimes(h.database(), time.Now(), time.Now().Add(time.Hour)))
+	equal(t, "status", (<-finish()).status, 503)
+	setLimit(t, pid, syscall.RLIMIT_NOFILE, original)
+	owner.post(`{"event":"e"}`)
+	equal(t, "stored", len(storedIDs(h, "e")), 2)
+}
+
+func setLimit(t *testing.T, pid int, resource uintptr, to syscall.Rlimit) {
+	_, _, errno := syscall.RawSyscall6(syscall.SYS_PRLIMIT64, uintptr(pid), resource, uintptr(unsafe.Pointer(&to)), 0, 0, 0)
+	if errno != 0 {
+		t.Fatal(errno)
+	}
+}
+
+func TestReadersNeverFailWhileTheDaemonWrites(t *testing.T) {
+	h := newTestHome(t)
+	owner := h.caller(ownerName).bearer()
+	var writers sync.WaitGroup
+	var finish atomic.Bool
+	for range 4 {
+		writers.Go(func() {
+			for n := 0; n < 50_000 && !finish.Load(); n++ {
+				owner.do("POST", "/audit/events", `{"event":"e"}`)
+			}
+		})
+	}
+	defer writers.Wait()
+	defer finish.Store(true)
+	// Each read of the WAL's header has a small chance of meeting a commit.
+	for range 20 {
+		noError(t, readDatabase(h.database(), func(db *sql.DB) (err error) {
+			for i := 0; i < 2000 && err == nil; i++ {
+				err = db.QueryRow(lastSeqQuery).Scan(new(int64))
+			}
+			return err
+		}))
+	}
+}
+
+func TestImportNeverReadsWhatWasNotCommitted(t *testing.T) {
+	h, live, crashed := newTestHome(t), filepath.Join(t.TempDir(), "old.db"), filepath.Join(t.TempDir(), "old.db")
+	db := must(openDatabase(live, "_pragma=cache_size(1)"))
+	db.SetMaxOpenConns(1)
+	defer db.Close()
+	must(db.Exec(string(must(os.ReadFile("testdata/import/authsome-0.7.sql")))))
+	must(db.Exec(`CREATE TABLE filler (x); BEGIN; UPDATE audit_events SET provider = 'uncommitted'; INSERT INTO filler VALUES (zeroblob(1000000))`))
+	noError(t, exec.Command("cp", live, live+"-journal", filepath.Dir(crashed)).Run())
+	contains(t, string(must(os.ReadFile(crashed))), "uncommitted")
+	before := filesOf(t, filepath.Dir(crashed))
+	contains(t, h.fails(1, "import", crashed), "-journal", "rolled back")
+	contains(t, h.fails(1, "import", live), "locked")
+	equal(t, "the source is unchanged", maps.Equal(before, filesOf(t, filepath.Dir(crashed))), true)
+	equal(t, "entries", len(h.entries("--provider", "uncommitted")), 0)
 }

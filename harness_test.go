@@ -121,6 +121,30 @@ func needProgram(t testing.TB, name string) string {
 	return path
 }
 
+// behindNginx starts nginx, with its default settings, in front of a daemon. It
+// returns the daemon's new URL, which has a sub-path.
+func behindNginx(t *testing.T, daemonURL string) string {
+	nginx, folder := "/usr/sbin/nginx", t.TempDir()
+	if !exists(nginx) {
+		nginx = needProgram(t, "nginx")
+	}
+	free := must(net.Listen("tcp", "127.0.0.1:0"))
+	free.Close()
+	config := fmt.Sprintf(`daemon off; master_process off; pid nginx.pid; events {} http { access_log off;
+		client_body_temp_path t; proxy_temp_path t; fastcgi_temp_path t; uwsgi_temp_path t; scgi_temp_path t;
+		server { listen %s; location /logs/ { proxy_pass %s/; } } }`, free.Addr(), daemonURL)
+	noError(t, os.WriteFile(filepath.Join(folder, "nginx.conf"), []byte(config), 0o600))
+	cmd := exec.Command(nginx, "-p", folder, "-c", "nginx.conf", "-e", "error.log")
+	noError(t, cmd.Start())
+	t.Cleanup(func() {
+		cmd.Process.Kill()
+		cmd.Wait()
+	})
+	url := fmt.Sprintf("http://%s/logs", free.Addr())
+	eventually(t, "nginx answers", func() bool { return replyOf(testHTTP.Get(url+"/api/health")).status == 200 })
+	return url
+}
+
 // jsonOf parses an answer, which may nest deeper than an event only by its wrapping.
 func jsonOf(t testing.TB, text string) value {
 	t.Helper()
@@ -152,8 +176,9 @@ func intOf(v value) int64 { return must(strconv.ParseInt(v.text, 10, 64)) }
 // A testHome is an empty home. Its daemon, if one gets started, is stopped with the test.
 type testHome struct {
 	home
-	t   testing.TB
-	env []string // NAME=value, on top of a clean environment
+	t       testing.TB
+	env     []string // NAME=value, on top of a clean environment
+	program string   // if it is not the built binary
 }
 
 func newTestHome(t testing.TB) *testHome { return testHomeAt(t, t.TempDir()) }
@@ -166,11 +191,32 @@ func testHomeAt(t testing.TB, dir string) *testHome {
 
 // with returns the same home with more environment variables.
 func (h *testHome) with(env ...string) *testHome {
-	return &testHome{h.home, h.t, slices.Concat(h.env, env)}
+	return &testHome{h.home, h.t, slices.Concat(h.env, env), h.program}
+}
+
+// firstRelease is the commit that released format 1.
+const firstRelease = "575c50a"
+
+var releasedBinary = sync.OnceValues(func() (string, error) {
+	folder := filepath.Join(must(binaryFolder()), "released")
+	build := exec.Command("sh", "-ec", `mkdir "$0"; git archive "$1" | tar -xC "$0"; cd "$0"; CGO_ENABLED=0 go build .`, folder, firstRelease)
+	if output, err := build.CombinedOutput(); err != nil {
+		return "", fmt.Errorf("cannot build the first release from git's history: %v\n%s", err, output)
+	}
+	return filepath.Join(folder, "authsome"), nil
+})
+
+// released returns the same home, with commands that are the first release's.
+// It skips the test in a copy of the source that lacks git's history.
+func (h *testHome) released() *testHome {
+	if exec.Command("git", "cat-file", "-e", firstRelease).Run() != nil {
+		h.t.Skip("the first release is not in git's history here")
+	}
+	return &testHome{h.home, h.t, h.env, must(releasedBinary())}
 }
 
 func (h *testHome) command(args ...string) *exec.Cmd {
-	cmd := exec.Command(must(builtBinary()), args...)
+	cmd := exec.Command(cmp.Or(h.program, must(builtBinary())), args...)
 	cmd.Env = append([]string{"PATH=" + os.Getenv("PATH"), "HOME=" + string(h.home), "TZ=UTC"}, h.env...)
 	if underRaceDetector() {
 		cmd.Env = append(cmd.Env, "GORACE=atexit_sleep_ms=0 log_path="+raceReports())

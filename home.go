@@ -12,6 +12,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"syscall"
 )
 
 // A home is the absolute path of $AUTHSOME_HOME. The Python Authsome may share
@@ -33,7 +34,49 @@ func (h home) signerKeyFile() string        { return h.path("log.key") }
 func (h home) verifierKeyFile() string      { return h.path("log.pub") }
 func (h home) keyFile(handle string) string { return h.path("keys", handle+".key") }
 
-func (h home) create() error { return os.MkdirAll(h.path("keys"), 0o700) }
+func (h home) create() error { return makeFolder(h.path("keys")) }
+
+// makeFolder is os.MkdirAll for private folders.
+//
+// Whatever is made in a home goes through makeFolder, openFile or writeFile.
+// Under sudo, these give it to the owner of the folder that it is in, who would
+// otherwise be locked out of their own log.
+func makeFolder(path string) error {
+	if !exists(filepath.Dir(path)) && filepath.Dir(path) != path {
+		if err := makeFolder(filepath.Dir(path)); err != nil {
+			return err
+		}
+	}
+	err := os.Mkdir(path, 0o700)
+	if errors.Is(err, fs.ErrExist) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	return giveToFolderOwner(path, func(uid, gid int) error { return os.Lchown(path, uid, gid) })
+}
+
+// openFile opens a private file to read and write, and makes it if need be.
+func openFile(path string, flags int) (*os.File, error) {
+	f, err := os.OpenFile(path, flags|os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o600)
+	if errors.Is(err, fs.ErrExist) {
+		return os.OpenFile(path, flags|os.O_RDWR, 0)
+	} else if err != nil {
+		return nil, err
+	}
+	if err := giveToFolderOwner(path, f.Chown); err != nil {
+		f.Close()
+		return nil, err
+	}
+	return f, nil
+}
+
+func giveToFolderOwner(path string, chown func(uid, gid int) error) error {
+	if uid, gid, other := ownerUnderSudo(filepath.Dir(path)); other {
+		return chown(uid, gid)
+	}
+	return nil
+}
 
 func parseSeed(text string) (ed25519.PrivateKey, error) {
 	seed, err := hex.DecodeString(strings.TrimSpace(text))
@@ -94,7 +137,7 @@ func writeFile(path, text string, publish func(from, to string) error) error {
 	}
 	defer os.Remove(f.Name())
 	_, err = f.WriteString(text)
-	if err = errors.Join(err, f.Sync(), f.Close()); err != nil {
+	if err = errors.Join(err, giveToFolderOwner(path, f.Chown), f.Sync(), f.Close()); err != nil {
 		return err
 	}
 	if err := publish(f.Name(), path); err != nil {
@@ -103,16 +146,24 @@ func writeFile(path, text string, publish func(from, to string) error) error {
 	return syncFolder(filepath.Dir(path))
 }
 
-// identify returns what stillAt needs to know a file again.
+// identify returns what statSame needs to know a file again.
 func identify(path string) (fs.FileInfo, error) {
 	info, err := os.Stat(path)
 	os.SameFile(info, info) // Windows reads a file's id only now
 	return info, err
 }
 
-func stillAt(path string, file fs.FileInfo) bool {
+var errMoved = errors.New("the file was deleted or replaced")
+
+// statSame returns errMoved if the file at path is no longer that one. Any
+// other error means only that it cannot tell now.
+func statSame(path string, file fs.FileInfo) (fs.FileInfo, error) {
 	now, err := os.Stat(path)
-	return err == nil && os.SameFile(now, file)
+	gone := errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR)
+	if gone || err == nil && !os.SameFile(now, file) {
+		return nil, errMoved
+	}
+	return now, err
 }
 
 func exists(path string) bool {

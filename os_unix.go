@@ -20,7 +20,7 @@ import (
 // The lock is fcntl's, because the kernel then tells who holds it. Closing any
 // descriptor of the file drops it, so its holder must not open the file again.
 func lockFile(path string) (*os.File, error) {
-	f, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE, 0o600)
+	f, err := openFile(path, 0)
 	if err != nil {
 		return nil, err
 	}
@@ -51,6 +51,48 @@ func detach(cmd *exec.Cmd) {
 	for _, entry := range open {
 		if fd, _ := strconv.Atoi(entry.Name()); fd-2 > len(cmd.ExtraFiles) {
 			cmd.ExtraFiles = make([]*os.File, fd-2) // each nil is closed in the child
+		}
+	}
+}
+
+// ownerUnderSudo reports whether this process is root's and the folder another user's.
+func ownerUnderSudo(folder string) (uid, gid int, other bool) {
+	if os.Geteuid() != 0 {
+		return 0, 0, false
+	}
+	var stat syscall.Stat_t
+	err := syscall.Stat(folder, &stat)
+	return int(stat.Uid), int(stat.Gid), err == nil && stat.Uid != 0
+}
+
+// runAs makes a detached command another user's.
+func runAs(cmd *exec.Cmd, uid, gid int) {
+	cmd.SysProcAttr.Credential = &syscall.Credential{Uid: uint32(uid), Gid: uint32(gid)}
+}
+
+// awaitClosedStdout returns true once stdout is a pipe that nobody reads, and
+// false at once if that cannot happen.
+func awaitClosedStdout() bool {
+	info, err := os.Stdout.Stat()
+	if err != nil || info.Mode()&fs.ModeNamedPipe == 0 {
+		return false
+	}
+	flags, _, errno := syscall.Syscall(syscall.SYS_FCNTL, uintptr(syscall.Stdout), syscall.F_GETFL, 0)
+	if errno != 0 || flags&syscall.O_ACCMODE != syscall.O_WRONLY {
+		return false
+	}
+	// To select, the writing end of a pipe is ready to be read only when it is broken.
+	for {
+		var set syscall.FdSet
+		set.Bits[0] = 1 << syscall.Stdout
+		switch selectCall := any(syscall.Select).(type) {
+		case func(int, *syscall.FdSet, *syscall.FdSet, *syscall.FdSet, *syscall.Timeval) (int, error): // Linux
+			_, err = selectCall(syscall.Stdout+1, &set, nil, nil, nil)
+		case func(int, *syscall.FdSet, *syscall.FdSet, *syscall.FdSet, *syscall.Timeval) error: // macOS
+			err = selectCall(syscall.Stdout+1, &set, nil, nil, nil)
+		}
+		if err != syscall.EINTR {
+			return err == nil
 		}
 	}
 }

@@ -45,6 +45,14 @@ func detach(cmd *exec.Cmd) {
 	cmd.SysProcAttr = &syscall.SysProcAttr{CreationFlags: syscall.CREATE_NEW_PROCESS_GROUP | detachedProcess}
 }
 
+// ownerUnderSudo has nothing to report: a new file gets its folder's access rules.
+func ownerUnderSudo(string) (uid, gid int, other bool) { return 0, 0, false }
+
+func runAs(*exec.Cmd, int, int) {}
+
+// awaitClosedStdout cannot tell: on Windows only a write finds a pipe closed.
+func awaitClosedStdout() bool { return false }
+
 // askToStop cannot ask: Windows has no SIGTERM. What was acknowledged is on disk.
 func askToStop(p *os.Process) error { return p.Kill() }
 

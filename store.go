@@ -85,7 +85,6 @@ type store struct {
 	home    home
 	pool    *sql.DB             // of connections that only read
 	readers *preparedStatements // of the pool
-	scans   chan struct{}       // keeps long scans from taking every reader
 	now     func() time.Time
 	key     verifierKey
 
@@ -125,7 +124,7 @@ func openStore(h home, now func() time.Time, logger *log.Logger) (s *store, err 
 			return nil, err
 		}
 	}
-	s = &store{home: h, scans: make(chan struct{}, maxReaders/2), now: now, key: key.verifierKey,
+	s = &store{home: h, now: now, key: key.verifierKey,
 		jobs: make(chan *writeJob), closing: make(chan struct{}), closed: make(chan struct{})}
 	s.pool, err = openDatabase(h.database(), "mode=rw&_pragma=query_only(1)")
 	if err != nil {
@@ -150,7 +149,7 @@ func openStore(h home, now func() time.Time, logger *log.Logger) (s *store, err 
 func (s *store) finishOpening(key logKey, damage string, logger *log.Logger) error {
 	if damage != "" {
 		logger.Printf("warning: the log is damaged: %s. Recording goes on; run `authsome verify`", damage)
-		if _, err := s.record("audit.damage_found", systemActor, "failure", stringMember("reason", damage)); err != nil {
+		if _, err := s.record("audit.damage_found", systemAuthor, "failure", stringMember("reason", damage)); err != nil {
 			return err
 		}
 	}

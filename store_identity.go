@@ -55,7 +55,7 @@ func (c *accountChange) exec(query string, args ...any) {
 }
 
 // record drafts an entry that the principal it concerns can see.
-func (c *accountChange) record(name string, by actor, principalID string, details ...member) {
+func (c *accountChange) record(name string, by author, principalID string, details ...member) {
 	if c.err == nil {
 		var d draft
 		d, c.err = daemonEvent(name, actor{by.identity, principalID}, "success", append(details, stringMember("by", by.identity))...)
@@ -63,26 +63,26 @@ func (c *accountChange) record(name string, by actor, principalID string, detail
 	}
 }
 
-func (c *accountChange) putPrincipal(event string, by actor, p principal, details ...member) {
+func (c *accountChange) putPrincipal(event string, by author, p principal, details ...member) {
 	c.exec(`REPLACE INTO principals VALUES (?, ?, ?)`, p.ID, p.Name, p.Role)
 	c.record(event, by, p.ID, append([]member{stringMember("name", p.Name), stringMember("role", p.Role)}, details...)...)
 }
 
 // putIdentity also ends the handle's tokens: they stood for the key it had.
-func (c *accountChange) putIdentity(event string, by actor, id identity, details ...member) {
+func (c *accountChange) putIdentity(event string, by author, id identity, details ...member) {
 	c.exec(`REPLACE INTO identities VALUES (?, ?, ?, ?)`, id.Handle, id.DID, id.PrincipalID, id.Revoked)
 	c.exec(`DELETE FROM tokens WHERE handle = ?`, id.Handle)
 	c.record(event, by, id.PrincipalID, append([]member{stringMember("handle", id.Handle), stringMember("did", id.DID)}, details...)...)
 }
 
-func (c *accountChange) putRole(by actor, p principal, role string) {
+func (c *accountChange) putRole(by author, p principal, role string) {
 	if p.Role != role {
 		c.putPrincipal("principal.role_changed", by, principal{p.ID, p.Name, role}, stringMember("previous_role", p.Role))
 	}
 }
 
-func (s *store) change(change func(*accountChange) error) error {
-	return s.submit(&writeJob{change: change})
+func (s *store) change(by author, change func(*accountChange) error) error {
+	return s.submit(&writeJob{by: by, change: change})
 }
 
 func newPrincipalID() string { return "principal_" + randomHex(6) }
@@ -96,10 +96,10 @@ func (s *store) ensureOwner(logger *log.Logger) error {
 		if err != nil {
 			return err
 		}
-		return s.change(func(c *accountChange) error {
+		return s.change(systemAuthor, func(c *accountChange) error {
 			owner := principal{newPrincipalID(), ownerName, roleAdmin}
-			c.putPrincipal("principal.created", systemActor, owner)
-			c.putIdentity("identity.claimed", systemActor, identity{Handle: ownerName, DID: didOf(key), PrincipalID: owner.ID})
+			c.putPrincipal("principal.created", systemAuthor, owner)
+			c.putIdentity("identity.claimed", systemAuthor, identity{Handle: ownerName, DID: didOf(key), PrincipalID: owner.ID})
 			return nil
 		})
 	}
@@ -111,10 +111,10 @@ func (s *store) ensureOwner(logger *log.Logger) error {
 		return nil
 	}
 	logger.Printf("%s holds a new key, which is the owner's from now on", s.home.keyFile(ownerName))
-	return s.change(func(c *accountChange) error {
-		c.putIdentity("identity.claimed", systemActor, identity{Handle: ownerName, DID: didOf(key), PrincipalID: registered.PrincipalID},
+	return s.change(systemAuthor, func(c *accountChange) error {
+		c.putIdentity("identity.claimed", systemAuthor, identity{Handle: ownerName, DID: didOf(key), PrincipalID: registered.PrincipalID},
 			stringMember("previous_did", registered.DID))
-		c.putRole(systemActor, c.principals[registered.PrincipalID], roleAdmin)
+		c.putRole(systemAuthor, c.principals[registered.PrincipalID], roleAdmin)
 		return nil
 	})
 }
@@ -124,11 +124,11 @@ var (
 	errLastAdmin   = conflict.errorf("that would leave no admin who can sign in: first add another admin with an identity")
 )
 
-func (s *store) addPrincipal(by actor, p principal) error {
+func (s *store) addPrincipal(by author, p principal) error {
 	if err := checkPrincipal(p); err != nil {
 		return err
 	}
-	return s.change(func(c *accountChange) error {
+	return s.change(by, func(c *accountChange) error {
 		if _, taken := c.findPrincipal(p.Name); taken {
 			return conflict.errorf("there is already a principal named %s", p.Name)
 		}
@@ -140,11 +140,11 @@ func (s *store) addPrincipal(by actor, p principal) error {
 	})
 }
 
-func (s *store) setRole(by actor, principalID, role string) error {
+func (s *store) setRole(by author, principalID, role string) error {
 	if err := checkRole(role); err != nil {
 		return err
 	}
-	return s.change(func(c *accountChange) error {
+	return s.change(by, func(c *accountChange) error {
 		if role != roleAdmin && !c.hasAdminBesides(func(id identity) bool { return id.PrincipalID == principalID }) {
 			return errLastAdmin
 		}
@@ -155,14 +155,14 @@ func (s *store) setRole(by actor, principalID, role string) error {
 
 // claimIdentity changes nothing if exactly this claim was made before. A handle
 // is never given out twice, so in the log it always means the same agent.
-func (s *store) claimIdentity(by actor, id identity) error {
+func (s *store) claimIdentity(by author, id identity) error {
 	if err := checkHandle(id.Handle); err != nil {
 		return err
 	}
 	if _, err := parseDID(id.DID); err != nil {
 		return invalid.errorf("the DID is %v", err)
 	}
-	return s.change(func(c *accountChange) error {
+	return s.change(by, func(c *accountChange) error {
 		if existing, taken := c.identities[id.Handle]; existing == id {
 			return nil
 		} else if taken {
@@ -178,8 +178,8 @@ func (s *store) claimIdentity(by actor, id identity) error {
 	})
 }
 
-func (s *store) revokeIdentity(by actor, handle string) error {
-	return s.change(func(c *accountChange) error {
+func (s *store) revokeIdentity(by author, handle string) error {
+	return s.change(by, func(c *accountChange) error {
 		id := c.identities[handle]
 		if id.Revoked {
 			return nil
@@ -194,9 +194,9 @@ func (s *store) revokeIdentity(by actor, handle string) error {
 }
 
 // createToken returns the token itself, which is stored only as its hash.
-func (s *store) createToken(by actor, allowed access, expires time.Time) (string, error) {
+func (s *store) createToken(by author, allowed access, expires time.Time) (string, error) {
 	secret, id := newSecret(), randomHex(8)
-	return secret, s.change(func(c *accountChange) error {
+	return secret, s.change(by, func(c *accountChange) error {
 		hash := hashSecret(secret)
 		c.exec(`DELETE FROM tokens WHERE expires < ?`, s.now().UnixMicro())
 		c.exec(`INSERT INTO tokens VALUES (?, ?, ?, ?, ?)`, hash[:], id, by.identity, allowed == accessRead, expires.UnixMicro())
@@ -206,8 +206,8 @@ func (s *store) createToken(by actor, allowed access, expires time.Time) (string
 	})
 }
 
-func (s *store) endToken(by actor, hash digest) error {
-	return s.change(func(c *accountChange) error {
+func (s *store) endToken(by author, hash digest) error {
+	return s.change(by, func(c *accountChange) error {
 		if t, ok := c.tokens[hash]; ok {
 			c.exec(`DELETE FROM tokens WHERE hash = ?`, hash[:])
 			c.record("auth.token_ended", by, by.principalID, stringMember("token_id", t.id))

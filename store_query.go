@@ -38,6 +38,8 @@ type filter struct {
 	from, to int64 // Unix microseconds: from <= timestamp < to
 }
 
+func (f filter) readsText() bool { return f.text != "" }
+
 var noFilter = filter{from: math.MinInt64, to: math.MaxInt64}
 
 // A selection is the entries that a read is about.
@@ -113,16 +115,6 @@ func (sel selection) pageStatement(before position, limit int) statement {
 	return st
 }
 
-// beginScan waits for a turn at a read that may take long. Call the result when done.
-func (s *store) beginScan(ctx context.Context) (func(), error) {
-	select {
-	case s.scans <- struct{}{}:
-		return func() { <-s.scans }, nil
-	case <-ctx.Done():
-		return nil, ctx.Err()
-	}
-}
-
 // page returns up to limit entries older than before, newest first, and
 // whether there are more.
 func (s *store) page(ctx context.Context, sel selection, before position, limit int) (entries []storedEntry, more bool, err error) {
@@ -131,11 +123,6 @@ func (s *store) page(ctx context.Context, sel selection, before position, limit 
 	}
 	chunk := limit + 1
 	if sel.filter.text != "" {
-		endScan, err := s.beginScan(ctx)
-		if err != nil {
-			return nil, false, err
-		}
-		defer endScan()
 		chunk = searchChunk
 	}
 	search, size := newTextSearch(sel.filter.text), 0
@@ -166,7 +153,7 @@ func (sel selection) seqStatement(after, through int64) statement {
 
 // since returns up to limit entries after a seq, in seq order, and the seq
 // that it has looked through: reading on from there misses nothing.
-func (s *store) since(ctx context.Context, sel selection, after int64, limit int) (entries []storedEntry, through int64, err error) {
+func (s *store) since(ctx context.Context, sel selection, after int64, limit, maxBytes int) (entries []storedEntry, through int64, err error) {
 	search, size, full := newTextSearch(sel.filter.text), 0, false
 	for through = min(after, sel.lastSeq); through < sel.lastSeq && !full && err == nil; {
 		var e storedEntry
@@ -182,7 +169,7 @@ func (s *store) since(ctx context.Context, sel selection, after int64, limit int
 				return nil
 			}
 			entries, size = append(entries, e), size+len(e.text)
-			if full = len(entries) == limit || size >= maxPageBytes; full {
+			if full = len(entries) == limit || size >= maxBytes; full {
 				through = e.seq
 				return errEnough
 			}
@@ -277,11 +264,6 @@ func (s *store) boundRange(ctx context.Context, sel selection) (from, to int64, 
 
 // summarize reads only the entries within the time range.
 func (s *store) summarize(ctx context.Context, sel selection) (summary, error) {
-	endScan, err := s.beginScan(ctx)
-	if err != nil {
-		return summary{}, err
-	}
-	defer endScan()
 	from, to, err := s.boundRange(ctx, sel)
 	if err != nil {
 		return summary{}, err

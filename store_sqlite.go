@@ -15,6 +15,7 @@ import (
 	"sync"
 
 	"modernc.org/sqlite"
+	sqlite3 "modernc.org/sqlite/lib"
 )
 
 // openDatabase puts pragmas in the DSN, so that every pooled connection has
@@ -30,7 +31,7 @@ func openDatabase(path, options string) (*sql.DB, error) {
 }
 
 // readDatabase runs read on a database without changing or creating any file,
-// whether or not a daemon has it open. read may run twice.
+// whether or not another process has it open. read may run more than once.
 func readDatabase(path string, read func(*sql.DB) error) error {
 	with := func(options string) error {
 		db, err := openDatabase(path, options)
@@ -48,7 +49,7 @@ func readDatabase(path string, read func(*sql.DB) error) error {
 	if err != nil {
 		return err
 	}
-	if !exists(path + "-wal") {
+	if inWALMode(path) && !exists(path+"-wal") && !exists(path+"-journal") {
 		// Even mode=ro would create a WAL. immutable does not, but it takes no
 		// locks, so its result counts only if no writer came by meanwhile.
 		err := with("mode=ro&immutable=1")
@@ -57,9 +58,31 @@ func readDatabase(path string, read func(*sql.DB) error) error {
 		}
 	}
 	if exists(path + "-shm") {
-		return with("mode=ro&readonly_shm=1")
+		// This leaves the WAL's index alone too. It fails if it meets a writer in
+		// the middle of a commit, and then that file is being changed anyway.
+		err := with("mode=ro&readonly_shm=1")
+		if code := sqliteCode(err); code != sqlite3.SQLITE_READONLY && code != sqlite3.SQLITE_CANTOPEN {
+			return err
+		}
 	}
-	return with("mode=ro")
+	err = with("mode=ro")
+	if sqliteCode(err) == sqlite3.SQLITE_READONLY && exists(path+"-journal") {
+		return errors.New("a write to it was interrupted, and its -journal file has not been rolled back. " +
+			"Run `sqlite3 FILE 'PRAGMA quick_check'` on it, or on a copy of both files, and try again")
+	}
+	return err
+}
+
+// inWALMode reads the mark in a database's header.
+func inWALMode(path string) bool {
+	f, err := os.Open(path)
+	if err != nil {
+		return false
+	}
+	defer f.Close()
+	var mark [1]byte
+	f.ReadAt(mark[:], 18)
+	return mark[0] == 2
 }
 
 func unmodified(before, after fs.FileInfo) bool {
@@ -185,8 +208,6 @@ func sqliteCode(err error) int {
 	}
 	return 0
 }
-
-var errDatabaseReplaced = errors.New("the database, its WAL or the lock was deleted or replaced while the daemon ran")
 
 // databaseFiles are the files as the writer last left them. SQLite would go on
 // committing to a deleted file, and every such entry would be lost.

@@ -56,7 +56,7 @@ func TestEntriesCannotBeChangedBySQL(t *testing.T) {
 
 func TestTheWriterSyncsEveryCommit(t *testing.T) {
 	var synchronous int
-	noError(t, startTestDaemon(t).store.change(func(c *accountChange) error {
+	noError(t, startTestDaemon(t).store.change(systemAuthor, func(c *accountChange) error {
 		return c.writer.conn.QueryRowContext(t.Context(), `PRAGMA synchronous`).Scan(&synchronous)
 	}))
 	equal(t, "synchronous (2 is FULL)", synchronous, 2)
@@ -192,31 +192,6 @@ func TestQueriesKeepToTheirIndexes(t *testing.T) {
 		}
 	}
 	contains(t, plan(statement{findIDsQuery, []any{"[]"}}), "events_by_id (event_id=?)")
-}
-
-// A leavingClient's context ends the first time that it is asked while a scan is under way.
-type leavingClient struct {
-	context.Context
-	leave context.CancelFunc
-	store *store
-}
-
-func (c leavingClient) Done() <-chan struct{} {
-	if len(c.store.scans) > 0 {
-		c.leave()
-	}
-	return c.Context.Done()
-}
-
-func TestATextSearchStopsWhenItsClientLeaves(t *testing.T) {
-	d := startTestDaemon(t)
-	ctx, leave := context.WithCancel(t.Context())
-	defer leave()
-	f := noFilter
-	f.text = "nowhere"
-	_, _, err := d.store.page(leavingClient{ctx, leave, d.store}, selection{scope{global: true}, f, 2}, firstPage.position, 1)
-	equal(t, "error", err, context.Canceled)
-	equal(t, "turns still held", len(d.store.scans), 0)
 }
 
 func TestStatementsArePreparedOnce(t *testing.T) {

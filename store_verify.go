@@ -319,3 +319,17 @@ func copyDatabase(ctx context.Context, from, to string) error {
 	}
 	return errors.Join(f.Sync(), f.Close())
 }
+
+// A logSize is how much a database holds.
+type logSize struct {
+	Entries int64 `json:"entries"`
+	Bytes   int64 `json:"bytes"` // with what is still in the WAL, once that is copied in
+}
+
+func measureLog(ctx context.Context, path string) (size logSize, err error) {
+	err = readDatabase(path, func(db *sql.DB) error {
+		return db.QueryRowContext(ctx, `SELECT coalesce((SELECT max(seq) FROM events) - (SELECT min(seq) FROM events) + 1, 0),
+			page_count * page_size FROM pragma_page_count, pragma_page_size`).Scan(&size.Entries, &size.Bytes)
+	})
+	return size, err
+}

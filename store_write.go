@@ -7,8 +7,8 @@ import (
 	"context"
 	"database/sql"
 	"errors"
+	"fmt"
 	"log"
-	"os"
 	"runtime"
 	"runtime/debug"
 	"strings"
@@ -25,8 +25,19 @@ const (
 	idleAfter        = 3 * time.Second
 )
 
+// An author is who asks for a write.
+type author struct {
+	actor
+	// allowed says whether they still may, given the accounts as the transaction
+	// finds them. It is nil for what the daemon writes of its own accord.
+	allowed func(*accounts) error
+}
+
+var systemAuthor = author{actor: systemActor}
+
 // A writeJob is stored whole or not at all.
 type writeJob struct {
+	by     author
 	drafts []draft
 	// change, if set, alters the tables of accounts and returns the drafts that
 	// record that. It returns a failure only before it has written anything.
@@ -40,15 +51,17 @@ type writeJob struct {
 }
 
 // append stores the drafts that are not retries, and returns once they are on disk.
-func (s *store) append(drafts []draft) error { return s.submit(&writeJob{drafts: drafts}) }
+func (s *store) append(by author, drafts []draft) error {
+	return s.submit(&writeJob{by: by, drafts: drafts})
+}
 
 // record stores one of the daemon's own events, and returns its seq.
-func (s *store) record(name string, who actor, status string, details ...member) (int64, error) {
-	d, err := daemonEvent(name, who, status, details...)
+func (s *store) record(name string, by author, status string, details ...member) (int64, error) {
+	d, err := daemonEvent(name, by.actor, status, details...)
 	if err != nil {
 		return 0, err
 	}
-	job := &writeJob{drafts: []draft{d}}
+	job := &writeJob{by: by, drafts: []draft{d}}
 	err = s.submit(job)
 	return job.lastSeq, err
 }
@@ -155,7 +168,7 @@ func (w *writer) serve(batch []*writeJob) {
 		}
 		close(job.done)
 	}
-	if !errors.Is(err, errDatabaseReplaced) {
+	if err == nil || w.checkFiles() == nil {
 		w.checkpointWAL(fault != nil)
 	}
 }
@@ -248,6 +261,12 @@ func (w *writer) findKnown(batch []*writeJob) (map[senderID]int64, error) {
 // apply writes the job, or refuses it: then it sets job.err, and has written
 // nothing of it. An error that it returns ends the whole transaction.
 func (w *writer) apply(c *commitState, job *writeJob) (err error) {
+	if job.by.allowed != nil {
+		job.err = job.by.allowed(c.accounts)
+	}
+	if job.err != nil {
+		return nil
+	}
 	if job.change != nil {
 		change := accountChange{accounts: c.accounts, writer: w}
 		job.err = job.change(&change)
@@ -381,44 +400,53 @@ func (w *writer) publish(known *accounts) {
 // walLimit is how many pages the WAL may hold before they are copied into the database.
 const walLimit = 2000
 
+// checkFiles returns errMoved if the database, its WAL or the lock is no longer
+// the writer's own. Any other error may pass, so the next commit looks again.
 func (w *writer) checkFiles() error {
 	f := &w.files
+	if f.overwritten {
+		return errMoved
+	}
 	for path, info := range f.others {
-		if !stillAt(path, info) {
-			return errDatabaseReplaced
+		if _, err := statSame(path, info); err != nil {
+			return fmt.Errorf("%s: %w", path, err)
 		}
 	}
-	database, err := os.Stat(f.path)
-	if f.overwritten || err != nil || !os.SameFile(database, f.database) {
-		return errDatabaseReplaced
+	database, err := statSame(f.path, f.database)
+	if err != nil {
+		return fmt.Errorf("%s: %w", f.path, err)
 	}
 	if unmodified(f.database, database) {
 		return nil
 	}
 	// Only checkpointWAL writes this file, so another process has. That may have been
 	// a harmless checkpoint or touch, or cp putting another database in its place.
-	f.overwritten = !w.databaseIsIntact()
-	if f.overwritten {
-		return errDatabaseReplaced
+	intact, err := w.databaseIsIntact()
+	if err != nil {
+		return err
 	}
-	f.database = database
-	return nil
+	f.database, f.overwritten = database, !intact
+	return w.checkFiles()
 }
 
 // databaseIsIntact reads the whole file on a new connection, which has no page cached.
 // The head alone proves little: it is in the WAL, which a copy leaves in place.
-func (w *writer) databaseIsIntact() bool {
+func (w *writer) databaseIsIntact() (bool, error) {
 	db, err := openDatabase(w.files.path, "mode=ro")
 	if err != nil {
-		return false
+		return false, err
 	}
 	defer db.Close()
 	var verdict string
 	var last int64
 	stored, err := readHead(db)
 	err = errors.Join(err, db.QueryRow(lastSeqQuery).Scan(&last), db.QueryRow(`PRAGMA integrity_check(1)`).Scan(&verdict))
+	switch sqliteCode(err) {
+	case sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR: // the last is a missing table
+		return false, nil
+	}
 	endsAtHead := stored.checkpoint == w.head.checkpoint && last >= w.head.seq
-	return err == nil && endsAtHead && verdict == "ok"
+	return endsAtHead && verdict == "ok", err
 }
 
 // checkpointWAL stands in for SQLite's own checkpoints, so that they come after the
@@ -435,7 +463,7 @@ func (w *writer) checkpointWAL(afterFault bool) {
 	// The second pass gets the pages that a reader held back during the first.
 	// An error leaves the pages in the WAL, where they are just as safe.
 	w.exec(`PRAGMA wal_checkpoint(PASSIVE); PRAGMA wal_checkpoint(PASSIVE)`)
-	if database, err := os.Stat(w.files.path); err == nil && os.SameFile(database, w.files.database) {
+	if database, err := statSame(w.files.path, w.files.database); err == nil {
 		w.files.database = database
 	}
 }
@@ -447,7 +475,7 @@ func explainFault(cause error) *failure {
 	}
 	why := "its database failed; see the daemon's own log"
 	switch code := sqliteCode(cause); {
-	case errors.Is(cause, errDatabaseReplaced):
+	case errors.Is(cause, errMoved):
 		why = "its database was deleted or replaced; restore it and restart the daemon"
 	case code == sqlite3.SQLITE_FULL || code == sqlite3.SQLITE_IOERR:
 		why = "its disk is full or failing; make room, then send it again"

@@ -93,6 +93,19 @@ const (
 	foreignHostMessage = "this daemon does not answer to that Host: use a loopback name, or start it with --allow-host"
 )
 
+// apiLevel says what a daemon can do, which its version does not: all builds
+// from a checkout have the same. Every answer carries it in levelHeader, and a
+// daemon that sends none is of level 1. Raise it for each new route or parameter,
+// since an older daemon ignores a parameter that it does not know.
+const (
+	apiLevel    = 2
+	levelHeader = "Authsome-Level"
+)
+
+// exportEndMark is the last line of an export that was asked for with mark_end.
+// No entry's line starts like it.
+const exportEndMark = "#end\n"
+
 type errorAnswer struct {
 	Detail string `json:"detail"`
 }

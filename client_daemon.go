@@ -1,0 +1,276 @@
+package main
+
+// Finding, starting, stopping and replacing a home's daemon.
+
+import (
+	"bytes"
+	"context"
+	"debug/buildinfo"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"net/url"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"runtime/debug"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+)
+
+const (
+	daemonPatience = time.Minute // for a stop, or a start that shows no progress
+	daemonPoll     = 5 * time.Millisecond
+)
+
+// A daemonRecord is what a daemon says of itself in its lock file.
+type daemonRecord struct {
+	PID         int      `json:"pid"`
+	URL         string   `json:"url"`                   // empty while it starts or stops
+	Certificate string   `json:"certificate,omitempty"` // SHA-256 of its TLS certificate
+	Level       int      `json:"level,omitempty"`       // its apiLevel; the first release left out this and all below
+	Version     string   `json:"version,omitempty"`
+	Flags       []string `json:"flags,omitempty"`    // that would start it again as it is
+	Migrated    int64    `json:"migrated,omitempty"` // entries so far, while it upgrades the database
+}
+
+// findDaemon believes the lock and not the file's text, which outlives kill -9.
+func findDaemon(h home) (d daemonRecord, alive bool, err error) {
+	f, err := os.Open(h.path(daemonLockFile))
+	if errors.Is(err, fs.ErrNotExist) {
+		return d, false, nil
+	} else if err != nil {
+		return d, false, err
+	}
+	defer f.Close()
+	json.NewDecoder(f).Decode(&d)
+	alive, pid, err := lockHolder(f, d.PID)
+	if err != nil || !alive {
+		return daemonRecord{}, false, err
+	}
+	if pid != d.PID && pid != 0 {
+		d = daemonRecord{} // still its predecessor's
+	}
+	d.PID = pid
+	return d, true, nil
+}
+
+// A starter starts a home's daemon for a command.
+type starter struct {
+	home     home
+	getenv   func(string) string
+	warn     func(format string, args ...any)
+	progress func(format string) (show func(count int64), wipe func())
+}
+
+// start returns the home's daemon once it is ready. If there is none, it starts
+// one with these flags. If the one that runs is outdated, it stops that one first.
+//
+// Only the holder of the start lock starts or stops one, so commands that run
+// at the same moment end up with the same daemon.
+func (s starter) start(ctx context.Context, flags []string, outdated func(daemonRecord) bool) (daemonRecord, error) {
+	if err := s.home.create(); err != nil {
+		return daemonRecord{}, noDaemon.errorf("cannot start the daemon: %v", err)
+	}
+	show, wipe := s.progress("upgrading the log's format: %d entries")
+	defer wipe()
+	var turn *os.File
+	var ended <-chan error // of the daemon that this call started
+	var migrated int64
+	for deadline := time.Now().Add(daemonPatience); time.Now().Before(deadline) && pause(ctx, daemonPoll); {
+		var failure error
+		select {
+		case failure = <-ended:
+			ended = nil
+		default:
+		}
+		d, alive, err := findDaemon(s.home)
+		ready := d.URL != ""
+		switch {
+		case err != nil || ready && !outdated(d):
+			return d, err
+		case alive && !ready: // if ours has ended, it lost to this one, which may yet end too
+			if d.Migrated > migrated {
+				migrated, deadline = d.Migrated, time.Now().Add(daemonPatience)
+				show(migrated)
+			}
+		case failure != nil:
+			return d, failure
+		case turn == nil: // and then look again: another starter may have finished meanwhile
+			turn, err = lockFile(s.home.path(startLockFile))
+			defer turn.Close()
+		case alive:
+			flags = append(flagsOfDaemon(d), flags...)
+			err = stopDaemon(ctx, s.home, d)
+			outdated = func(daemonRecord) bool { return false }
+			deadline = time.Now().Add(daemonPatience)
+		case ended == nil:
+			ended, err = s.spawn(flags)
+		}
+		if err != nil {
+			return d, noDaemon.errorf("cannot start the daemon: %v", err)
+		}
+	}
+	return daemonRecord{}, noDaemon.errorf("the daemon did not get ready: see %s", s.home.path(daemonLogFile))
+}
+
+// replaceable reports whether d is older than this program, and is this
+// program's to stop. A service manager's daemon would only come back as it was.
+func (s starter) replaceable(d daemonRecord) bool {
+	return d.Level < apiLevel && d.PID > 0 && startedByCommand(s.home, d)
+}
+
+// startedByCommand goes by the one sign that every release has left: only a
+// daemon that a command started says in daemon.log that it is listening, and it
+// does so just after it has written its record.
+func startedByCommand(h home, d daemonRecord) bool {
+	record, recordErr := os.Stat(h.path(daemonLockFile))
+	log, logErr := os.Stat(h.path(daemonLogFile))
+	if recordErr != nil || logErr != nil || log.ModTime().Before(record.ModTime()) {
+		return false
+	}
+	text, _ := os.ReadFile(h.path(daemonLogFile))
+	last := strings.LastIndex(string(text), listeningOn)
+	return last >= 0 && strings.HasPrefix(string(text[last:]), listeningOn+d.URL+"\n")
+}
+
+const listeningOn = "listening on "
+
+// flagsOfDaemon returns the flags that start a daemon at d's address, with its settings.
+func flagsOfDaemon(d daemonRecord) []string {
+	address, err := url.Parse(d.URL)
+	if err != nil || d.Flags != nil {
+		return d.Flags
+	}
+	// The first release did not record its flags. Where the system shows them, they
+	// come from there; later ones override earlier ones.
+	flags := []string{"--host=" + address.Hostname()}
+	environment, _ := os.ReadFile(fmt.Sprintf("/proc/%d/environ", d.PID))
+	for variable := range strings.SplitSeq(string(environment), "\x00") {
+		if host, found := strings.CutPrefix(variable, "AUTHSOME_HOST="); found {
+			flags = append(flags, "--host="+host)
+		}
+	}
+	line, err := os.ReadFile(fmt.Sprintf("/proc/%d/cmdline", d.PID))
+	if err != nil {
+		line, _ = exec.Command("/bin/ps", "-ww", "-o", "args=", "-p", strconv.Itoa(d.PID)).Output()
+		line = bytes.ReplaceAll(bytes.TrimSpace(line), []byte(" --"), []byte("\x00--"))
+	}
+	args := strings.Split(strings.TrimSuffix(string(line), "\x00"), "\x00")
+	if first := slices.IndexFunc(args, func(arg string) bool { return strings.HasPrefix(arg, "--") }); first >= 0 {
+		flags = append(flags, args[first:]...)
+	}
+	return append(flags, "--port="+address.Port())
+}
+
+// stopDaemon returns once d has answered its requests and ended.
+func stopDaemon(ctx context.Context, h home, d daemonRecord) error {
+	if d.PID <= 0 {
+		return errors.New("the daemon's process cannot be seen from here: stop it where it was started")
+	}
+	process, err := os.FindProcess(d.PID)
+	if err != nil {
+		return err
+	}
+	// Asking again, with the process now in hand, rules out a pid that was reused.
+	stillThere := func() bool {
+		now, alive, _ := findDaemon(h)
+		return alive && now.PID == d.PID
+	}
+	if stillThere() {
+		if err := askToStop(process); err != nil && !errors.Is(err, os.ErrProcessDone) {
+			return fmt.Errorf("cannot stop the daemon, pid %d: %w", d.PID, err)
+		}
+	}
+	ctx, cancel := context.WithTimeout(ctx, daemonPatience)
+	defer cancel()
+	for stillThere() {
+		if !pause(ctx, daemonPoll) {
+			return fmt.Errorf("the daemon, pid %d, has not stopped yet", d.PID)
+		}
+	}
+	return nil
+}
+
+// spawn starts a daemon that has nothing of this process: no terminal, pipe,
+// folder or secret. If it ends, the channel says why.
+func (s starter) spawn(flags []string) (<-chan error, error) {
+	logPath := s.home.path(daemonLogFile)
+	if info, err := os.Stat(logPath); err == nil && info.Size() > 1<<20 {
+		os.Rename(logPath, logPath+".old")
+	}
+	output, err := openFile(logPath, os.O_APPEND)
+	if err != nil {
+		return nil, err
+	}
+	logStart, _ := output.Seek(0, io.SeekEnd)
+	cmd := s.daemonCommand(flags, output)
+	if uid, gid, other := ownerUnderSudo(s.home.path()); other {
+		runAs(cmd, uid, gid) // or they could not stop it
+	}
+	err = cmd.Start()
+	if errors.Is(err, fs.ErrPermission) { // this program is out of that user's reach
+		cmd = s.daemonCommand(flags, output)
+		err = cmd.Start()
+	}
+	if err != nil {
+		output.Close()
+		return nil, err
+	}
+	ended := make(chan error, 1)
+	go func() {
+		defer output.Close()
+		cmd.Wait()
+		said, _ := io.ReadAll(io.NewSectionReader(output, logStart, 4<<10))
+		why := strings.TrimPrefix(strings.TrimSpace(string(said)), "authsome: ")
+		if why == "" {
+			why = "it ended without a word (" + cmd.ProcessState.String() + "); is the disk full?"
+		}
+		kind := noDaemon
+		if cmd.ProcessState.ExitCode() == wrongUsage.exit {
+			kind = wrongUsage
+		}
+		ended <- kind.errorf("cannot start the daemon: %s", why)
+	}()
+	return ended, nil
+}
+
+func (s starter) daemonCommand(flags []string, output *os.File) *exec.Cmd {
+	program := ownProgram()
+	cmd := exec.Command(program, append([]string{"daemon", "serve"}, flags...)...)
+	cmd.Dir, cmd.Stdout, cmd.Stderr = filepath.VolumeName(program)+string(filepath.Separator), output, output
+	cmd.Env = []string{"AUTHSOME_HOME=" + string(s.home)}
+	for _, name := range []string{"AUTHSOME_HOST", "AUTHSOME_PORT", "GORACE"} {
+		if text := s.getenv(name); text != "" {
+			cmd.Env = append(cmd.Env, name+"="+text)
+		}
+	}
+	detach(cmd)
+	return cmd
+}
+
+// ownProgram returns this program's path. An upgrade may have removed that
+// during a long run. Then it is the program that now goes by the same name, and
+// failing that the copy which Linux keeps of a running one.
+func ownProgram() string {
+	path, err := os.Executable()
+	if err == nil && exists(path) {
+		return path
+	}
+	own, _ := debug.ReadBuildInfo()
+	for _, name := range []string{os.Args[0], filepath.Base(os.Args[0]), "authsome"} {
+		found, _ := exec.LookPath(name)
+		found, _ = filepath.Abs(found)
+		if built, err := buildinfo.ReadFile(found); err == nil && built.Path == own.Path { // and so not the Python tool
+			return found
+		}
+	}
+	if exists("/proc/self/exe") {
+		return "/proc/self/exe"
+	}
+	return path
+}
