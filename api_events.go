@@ -1,9 +1,10 @@
 package main
 
-// Posting events, and reading entries: pages, the feed, the summary, exports.
+// Posting events, and reading entries: pages, the feed, counts, exports.
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/base64"
 	"encoding/binary"
 	"encoding/csv"
@@ -37,34 +38,43 @@ func (a *api) postEvents(w http.ResponseWriter, r *request) error {
 }
 
 func (a *api) getEvents(w http.ResponseWriter, r *request) error {
-	q, err := parseEventsQuery(r.URL.RawQuery)
+	q, err := parseReadQuery(r.URL.RawQuery)
+	if err == nil {
+		err = q.parsePaging()
+	}
 	if err != nil {
 		return err
 	}
 	if q.feed {
 		return a.feed(w, r, q)
 	}
-	var entries []storedEntry
-	var more bool
-	read := func(sel selection) (err error) {
+	return a.read(r, q.filter, q.filter.readsText(), func(sel selection) (answer, error) {
 		sel.lastSeq = min(sel.lastSeq, q.cursor.lastSeq)
-		entries, more, err = a.store.page(r.Context(), sel, q.cursor.position, q.limit)
-		return err
-	}
-	return a.read(r, q.filter, q.filter.readsText(), read, func(sel selection) error {
-		lastSeq := min(sel.lastSeq, q.cursor.lastSeq)
-		var next value
-		if more {
-			next = stringValue(formatCursor(cursor{entries[len(entries)-1].position, lastSeq}))
+		entries, end, err := a.store.page(r.Context(), sel, q.cursor.position, q.limit)
+		if err != nil {
+			return nil, err
 		}
-		writeEntries(w, entries, next, sel.scope, lastSeq)
-		return nil
+		next, extent, err := a.endOfPage(r, sel, end)
+		return func() error { return writeEntries(w, entries, next, extent) }, err
 	})
 }
 
+func (a *api) endOfPage(r *request, sel selection, end *position) (next *string, extent readExtent, err error) {
+	reachedBack := noFilter.from
+	if end != nil {
+		next, reachedBack = new(formatCursor(cursor{*end, sel.lastSeq})), end.timestamp
+	}
+	extent, err = a.store.extent(r.Context(), sel, reachedBack)
+	return next, extent, err
+}
+
+// An answer sends what a query has found.
+type answer func() error
+
 // read runs a query in the caller's turn, on what they may see by then. The
-// turn lasts through answer, which bounds the answers that are in memory.
-func (a *api) read(r *request, f filter, long bool, query, answer func(selection) error) error {
+// turn lasts through the answer, if there is one, which bounds how many of those
+// are in memory. A long query also waits its turn among everybody's.
+func (a *api) read(r *request, f filter, long bool, query func(selection) (answer, error)) error {
 	l := pageLane
 	if long {
 		l = scanLane
@@ -74,51 +84,50 @@ func (a *api) read(r *request, f filter, long bool, query, answer func(selection
 		return err
 	}
 	defer leave()
-	var sel selection
-	run := func() error {
+	var send answer
+	run := func() (err error) {
 		state := a.store.state.Load() // before the check, so that no later entry is read in an earlier scope
 		if err := a.recheck(r); err != nil {
 			return err
 		}
-		sel = selection{r.caller.scope(), f, state.lastSeq}
-		return query(sel)
+		send, err = query(newSelection(r.caller.scope(), f, state))
+		return err
 	}
 	if long {
 		err = a.turns.scan(r.Context(), run)
 	} else {
 		err = run()
 	}
-	if err != nil {
+	if err != nil || send == nil {
 		return err
 	}
-	return answer(sel)
+	return send()
 }
 
 // feed holds no turn while it waits, so any number of feeds can.
-func (a *api) feed(w http.ResponseWriter, r *request, q eventsQuery) error {
+func (a *api) feed(w http.ResponseWriter, r *request, q readQuery) error {
 	timeout := time.After(q.wait)
 	waiting, answered := q.wait > 0, false
 	for after := q.after; ; {
 		state := a.store.state.Load()
-		var entries []storedEntry
-		var through int64
-		read := func(sel selection) (err error) {
-			entries, through, err = a.store.since(r.Context(), sel, after, q.limit, maxPageBytes)
-			return err
-		}
 		long := q.filter.readsText() && state.lastSeq-after > maxLimit
-		err := a.read(r, q.filter, long, read, func(sel selection) error {
-			// A log that ends before after was restored or replaced: say so at once.
-			answered = len(entries) > 0 || !waiting || through < after
-			if answered {
-				writeEntries(w, entries, value{}, sel.scope, through)
+		err := a.read(r, q.filter, long, func(sel selection) (answer, error) {
+			entries, through, err := a.store.since(r.Context(), sel, after, q.limit, maxPageBytes)
+			extent := readExtent{Scope: sel.scope.String(), LastSeq: through}
+			if archived := a.store.state.Load().archived.through; archived > after {
+				extent.ArchivedThrough = archived
 			}
-			return nil
+			replaced := through < after // by a log that ends sooner, which the reader must hear at once
+			hasNews := len(entries) > 0 || replaced || extent.ArchivedThrough > 0
+			after, answered = through, hasNews || !waiting
+			if !answered {
+				return nil, err
+			}
+			return func() error { return writeEntries(w, entries, nil, extent) }, err
 		})
 		if err != nil || answered {
 			return err
 		}
-		after = through
 		select {
 		case <-state.stale:
 		case <-timeout:
@@ -132,7 +141,7 @@ func (a *api) feed(w http.ResponseWriter, r *request, q eventsQuery) error {
 }
 
 // writeEntries passes each entry on byte for byte.
-func writeEntries(w http.ResponseWriter, entries []storedEntry, next value, s scope, lastSeq int64) {
+func writeEntries(w http.ResponseWriter, entries []storedEntry, next *string, extent readExtent) error {
 	size := 256
 	for _, e := range entries {
 		size += len(e.text) + 1
@@ -144,23 +153,63 @@ func writeEntries(w http.ResponseWriter, entries []storedEntry, next value, s sc
 		}
 		body = append(body, e.text...)
 	}
-	body = appendJSON(append(body, `],"next_cursor":`...), next)
-	body = appendString(append(body, `,"scope":`...), s.String())
-	body = strconv.AppendInt(append(body, `,"last_seq":`...), lastSeq, 10)
-	writeBody(w, http.StatusOK, "application/json", append(body, "}\n"...))
+	writeBody(w, http.StatusOK, "application/json", append(body, endOfEntries(next, extent)...))
+	return nil
 }
 
-func (a *api) getSummary(w http.ResponseWriter, r *request) error {
-	f, _, err := parseFilter(r.URL.RawQuery)
+// count serves a route that counts every matching entry.
+func (a *api) count(r *request, query func(readQuery, selection) (answer, error)) error {
+	q, err := parseReadQuery(r.URL.RawQuery)
 	if err != nil {
 		return err
 	}
-	var sum summary
-	count := func(sel selection) (err error) {
-		sum, err = a.store.summarize(r.Context(), sel)
-		return err
-	}
-	return a.read(r, f, true, count, func(selection) error { return writeJSON(w, http.StatusOK, sum) })
+	_, ofOneRun := q.filter.run() // is quick, and a run's summary must not wait behind a search
+	return a.read(r, q.filter, !ofOneRun || q.filter.readsText(), func(sel selection) (answer, error) { return query(q, sel) })
+}
+
+func jsonAnswer[T any](w http.ResponseWriter, result T) answer {
+	return func() error { return writeJSON(w, http.StatusOK, result) }
+}
+
+func (a *api) getSummary(w http.ResponseWriter, r *request) error {
+	return a.count(r, func(q readQuery, sel selection) (answer, error) {
+		sum, err := a.store.summarize(r.Context(), sel, q.Get("top") == "all")
+		if err == nil {
+			sum.readExtent, err = a.store.extent(r.Context(), sel, noFilter.from)
+		}
+		return jsonAnswer(w, sum), err
+	})
+}
+
+func (a *api) getKeys(w http.ResponseWriter, r *request) error {
+	return a.count(r, func(_ readQuery, sel selection) (answer, error) {
+		keys, err := a.store.keys(r.Context(), sel)
+		extent, extentErr := a.store.extent(r.Context(), sel, noFilter.from)
+		return jsonAnswer(w, keysAnswer{keys, extent}), cmp.Or(err, extentErr)
+	})
+}
+
+func (a *api) getHosts(w http.ResponseWriter, r *request) error {
+	return a.count(r, func(_ readQuery, sel selection) (answer, error) {
+		hosts, err := a.store.hosts(r.Context(), sel)
+		extent, extentErr := a.store.extent(r.Context(), sel, noFilter.from)
+		return jsonAnswer(w, hostsAnswer{hosts, extent}), cmp.Or(err, extentErr)
+	})
+}
+
+func (a *api) getRuns(w http.ResponseWriter, r *request) error {
+	return a.count(r, func(q readQuery, sel selection) (answer, error) {
+		if err := q.parsePaging(); err != nil {
+			return nil, err
+		}
+		sel.lastSeq = min(sel.lastSeq, q.cursor.lastSeq)
+		runs, end, err := a.store.runs(r.Context(), sel, q.cursor.position, q.limit)
+		if err != nil {
+			return nil, err
+		}
+		next, extent, err := a.endOfPage(r, sel, end)
+		return jsonAnswer(w, runsAnswer{runs, next, extent}), err
+	})
 }
 
 func (a *api) getCheckpoint(w http.ResponseWriter, _ *request) error {
@@ -172,18 +221,18 @@ func (a *api) getVerifierKey(w http.ResponseWriter, _ *request) error {
 	return writeJSON(w, http.StatusOK, verifierKeyAnswer{formatVerifierKey(a.store.key)})
 }
 
-const exportChunkBytes = 512 << 10
+const exportChunk, exportChunkBytes = 1000, 512 << 10
 
 // export records itself first, and ends at that entry. A full export thus
 // ends by saying that it is one, which verify goes by.
 func (a *api) export(w http.ResponseWriter, r *request) error {
-	f, query, err := parseFilter(r.URL.RawQuery)
+	q, err := parseReadQuery(r.URL.RawQuery)
 	if err != nil {
 		return err
 	}
 	format, contentType, encode := "jsonl", "application/x-ndjson", encodeJSONL
 	var chunk bytes.Buffer
-	switch query.Get("format") {
+	switch q.Get("format") {
 	case "", "jsonl":
 	case "csv":
 		format, contentType, encode = "csv", "text/csv; charset=utf-8", encodeCSV
@@ -191,11 +240,18 @@ func (a *api) export(w http.ResponseWriter, r *request) error {
 	default:
 		return invalid.errorf("parameter format must be jsonl or csv")
 	}
-	sel := selection{scope: r.caller.scope(), filter: f}
-	sel.lastSeq, err = a.store.record("audit.exported", a.author(r), "success",
-		stringMember("format", format), boolMember("full", f == noFilter && sel.scope.global))
+	recorded, err := a.store.record("audit.exported", a.author(r), "success",
+		stringMember("format", format), boolMember("full", q.filter.matchesAll() && r.caller.scope().global))
 	if err != nil {
 		return err
+	}
+	sel := newSelection(r.caller.scope(), q.filter, a.store.state.Load())
+	sel.lastSeq = recorded
+	extent, err := a.store.extent(r.Context(), sel, noFilter.from)
+	if err != nil {
+		return err
+	} else if extent.ArchivedThrough > 0 {
+		w.Header().Set(archivedHeader, strconv.FormatInt(extent.ArchivedThrough, 10))
 	}
 	w.Header().Set("Content-Type", contentType)
 	w.Header().Set("Content-Disposition", `attachment; filename="authsome-audit.`+format+`"`)
@@ -204,14 +260,7 @@ func (a *api) export(w http.ResponseWriter, r *request) error {
 	control := http.NewResponseController(w)
 	for after := int64(0); after < sel.lastSeq && r.Method != http.MethodHead; chunk.Reset() {
 		var entries []storedEntry
-		read := func(current selection) (err error) {
-			if current.scope != sel.scope {
-				return forbidden.errorf("the caller's role has changed")
-			}
-			entries, after, err = a.store.since(r.Context(), sel, after, math.MaxInt, exportChunkBytes)
-			return err
-		}
-		err := a.read(r, f, f.readsText(), read, func(selection) error { return nil })
+		entries, after, err = a.nextExported(r, sel, after)
 		if err != nil {
 			if r.Context().Err() == nil {
 				a.logger.Printf("an export broke off: %v", err)
@@ -219,7 +268,7 @@ func (a *api) export(w http.ResponseWriter, r *request) error {
 			panic(http.ErrAbortHandler)
 		}
 		encode(&chunk, entries)
-		if after == sel.lastSeq && query.Get("mark_end") == "true" {
+		if after == sel.lastSeq && q.Get("mark_end") == "true" {
 			chunk.WriteString(exportEndMark)
 		}
 		control.SetWriteDeadline(time.Now().Add(2 * time.Minute))
@@ -228,6 +277,20 @@ func (a *api) export(w http.ResponseWriter, r *request) error {
 		}
 	}
 	return nil
+}
+
+func (a *api) nextExported(r *request, sel selection, after int64) (entries []storedEntry, through int64, err error) {
+	err = a.read(r, sel.filter, sel.filter.readsText(), func(current selection) (_ answer, err error) {
+		if current.scope != sel.scope {
+			return nil, errors.New("the caller's role has changed")
+		}
+		entries, through, err = a.store.since(r.Context(), sel, after, exportChunk, exportChunkBytes)
+		if a.store.state.Load().archived.through > max(after, sel.state.archived.through) {
+			return nil, errors.New("entries that it had not reached were archived")
+		}
+		return nil, err
+	})
+	return entries, through, err
 }
 
 func encodeJSONL(out *bytes.Buffer, entries []storedEntry) {
@@ -250,32 +313,12 @@ func encodeCSV(out *bytes.Buffer, entries []storedEntry) {
 	records.Flush()
 }
 
-// The query parameters of the routes that read entries.
-
-func parseFilter(rawQuery string) (filter, url.Values, error) {
-	query, err := url.ParseQuery(rawQuery)
-	if err != nil {
-		return filter{}, nil, invalid.errorf("the query cannot be read: percent-encode its values")
-	}
-	f := noFilter
-	for i, name := range labelNames {
-		f.labels[i] = fold(query.Get(name))
-	}
-	f.run, f.text = runKey(query.Get("run_id")), query.Get("q")
-	for name, bound := range map[string]*int64{"from": &f.from, "to": &f.to} {
-		if text := query.Get(name); text != "" {
-			t, err := parseTimeOrDate(text, time.UTC)
-			if err != nil {
-				return filter{}, nil, invalid.errorf("parameter %s is %v, or a date; write + as %%2B", name, err)
-			}
-			*bound = t.UnixMicro()
-		}
-	}
-	return f, query, nil
-}
-
-type eventsQuery struct {
+// A readQuery is the parameters of a route that reads entries.
+type readQuery struct {
+	url.Values
 	filter filter
+
+	// parsePaging fills these in.
 	limit  int
 	cursor cursor
 	feed   bool
@@ -283,40 +326,45 @@ type eventsQuery struct {
 	wait   time.Duration
 }
 
-func parseEventsQuery(rawQuery string) (eventsQuery, error) {
-	f, query, err := parseFilter(rawQuery)
-	q := eventsQuery{filter: f, limit: defaultLimit, cursor: firstPage}
+func parseReadQuery(rawQuery string) (q readQuery, err error) {
+	q.Values, err = url.ParseQuery(rawQuery)
 	if err != nil {
-		return q, err
+		return q, invalid.errorf("the query cannot be read: percent-encode its values")
 	}
-	if text := query.Get("limit"); text != "" {
+	q.filter, err = parseFilter(q.Values)
+	return q, err
+}
+
+func (q *readQuery) parsePaging() (err error) {
+	q.limit, q.cursor = defaultLimit, firstPage
+	if text := q.Get("limit"); text != "" {
 		n, err := strconv.Atoi(text)
 		if errors.Is(err, strconv.ErrSyntax) {
-			return q, invalid.errorf("parameter limit must be a whole number")
+			return invalid.errorf("parameter limit must be a whole number")
 		}
 		q.limit = min(max(n, 1), maxLimit)
 	}
-	if text := query.Get("after"); text != "" {
+	if text := q.Get("after"); text != "" {
 		q.feed = true
 		q.after, err = strconv.ParseInt(text, 10, 64)
 		if err != nil || q.after < 0 {
-			return q, invalid.errorf("parameter after must be 0, or the last_seq of an earlier answer")
+			return invalid.errorf("parameter after must be 0, or the last_seq of an earlier answer")
 		}
 	}
-	if text := query.Get("wait"); text != "" {
+	if text := q.Get("wait"); text != "" {
 		seconds, err := strconv.ParseFloat(text, 64)
 		if err != nil || !(seconds >= 0) || !q.feed {
-			return q, invalid.errorf("parameter wait must be a number of seconds, and needs after")
+			return invalid.errorf("parameter wait must be a number of seconds, and needs after")
 		}
 		q.wait = time.Duration(min(seconds, maxWait.Seconds()) * float64(time.Second))
 	}
-	if text := query.Get("cursor"); text != "" {
+	if text := q.Get("cursor"); text != "" {
 		if q.feed {
-			return q, invalid.errorf("parameters cursor and after cannot be combined: cursor pages back, after follows")
+			return invalid.errorf("parameters cursor and after cannot be combined: cursor pages back, after follows")
 		}
 		q.cursor, err = parseCursor(text)
 	}
-	return q, err
+	return err
 }
 
 // A cursor is where a walk stands, and where the log ended when it began. It
@@ -329,7 +377,7 @@ type cursor struct {
 	lastSeq int64
 }
 
-var firstPage = cursor{position{math.MaxInt64, math.MaxInt64}, math.MaxInt64}
+var firstPage = cursor{lastPosition, math.MaxInt64}
 
 func formatCursor(c cursor) string {
 	var raw []byte

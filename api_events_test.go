@@ -1,14 +1,11 @@
 package main
 
 import (
-	"cmp"
 	"encoding/csv"
 	"fmt"
 	"io"
-	"math/rand/v2"
 	"net/url"
 	"regexp"
-	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -132,111 +129,6 @@ func TestHugeEntriesMakeShortPagesThatMissNothing(t *testing.T) {
 	second := d.get("/api/audit/events?event=a&limit=500&cursor=" + first.get("next_cursor").text)
 	equal(t, "entries", len(first.get("entries").items)+len(second.get("entries").items), 100)
 	equal(t, "last cursor", second.get("next_cursor").kind, jsonNull)
-}
-
-// TestReadsAgreeWithAModel posts random events with many equal timestamps, and
-// compares walks, feeds and exports with a filter over the table's rows.
-func TestReadsAgreeWithAModel(t *testing.T) {
-	for seed := range uint64(3) {
-		random := rand.New(rand.NewPCG(seed, 1))
-		pick := func(choices ...string) string { return choices[random.IntN(len(choices))] }
-		d := startTestDaemon(t)
-		callers := []*testCaller{d.testCaller, d.add("red", roleUser), d.addIdentity("red-2", "red"), d.add("blue", roleUser)}
-		var principals []string
-		for _, c := range callers {
-			principals = append(principals, c.get("/api/whoami").get("principal_id").text)
-		}
-		choices := map[string][]string{"event": {"a.x", "A.y", "b", "provider.login"}, "provider": {"GitHub", "github", "Éa"},
-			"connection": {"ONE", "two"}, "status": {"success", "failure"}, "run_id": {"r1", "R2"}}
-		moment := func() string { return fmt.Sprintf("2026-01-01T00:00:0%d.000000Z", random.IntN(5)) }
-		post := func(count int) {
-			var body string
-			for range count {
-				body += `{"timestamp":"` + moment() + `","note":"` + pick("a Needle", "hay") + `"`
-				for _, key := range []string{"event", "provider", "connection", "status", "run_id"} {
-					if key == "event" || random.IntN(4) > 0 {
-						body += fmt.Sprintf(",%q:%q", key, pick(choices[key]...))
-					}
-				}
-				body += "}"
-			}
-			callers[random.IntN(len(callers))].post(body)
-		}
-		for range 12 {
-			post(15)
-		}
-		filters := map[string][]string{"event": {"a.*", "B", "a.X"}, "provider": {"GITHUB", "éA"}, "connection": {"one"}, "status": {"Failure"}, "run_id": {"r2"},
-			"identity": {"RED", "blue"}, "principal_id": principals, "source": {"internal"}, "q": {"needle"}, "from": {moment()}, "to": {moment()}}
-		db := openAsOutsider(t, d.home)
-		for range 25 {
-			who, query := random.IntN(len(callers)), url.Values{"limit": {pick("7", "23", "500")}}
-			for _, key := range append(labelNames[:], "run_id", "q", "from", "to") {
-				if random.IntN(7) == 0 {
-					query.Set(key, pick(filters[key]...))
-				}
-			}
-			model := func() (entries []value) {
-				var text string
-				noError(t, statement{text: `SELECT entry FROM events ORDER BY seq`}.each(t.Context(), db, func() error {
-					if e := jsonOf(t, text); (who == 0 || e.get("principal_id").text == principals[who]) && modelMatches(e, query) {
-						entries = append(entries, e)
-					}
-					return nil
-				}, &text))
-				return entries
-			}
-			what := fmt.Sprintf("seed %d, caller %d, %s", seed, who, query.Encode())
-
-			want := model()
-			slices.Reverse(want)
-			slices.SortStableFunc(want, func(a, b value) int { return cmp.Compare(b.get("timestamp").text, a.get("timestamp").text) })
-			var got []value
-			for next, pages := "", 0; pages == 0 || next != ""; pages++ {
-				page := callers[who].get("/api/audit/events?" + query.Encode() + "&cursor=" + next)
-				got, next = append(got, itemsOf(page.get("entries"))...), page.get("next_cursor").text
-				if pages < 2 {
-					post(2) // others write during the walk
-				}
-			}
-			equal(t, "walk, "+what, column(got, "seq"), column(want, "seq"))
-
-			got = nil
-			for after, last := "", "0"; after != last; {
-				after = last
-				page := callers[who].get("/api/audit/events?" + query.Encode() + "&after=" + after)
-				got, last = append(got, itemsOf(page.get("entries"))...), page.get("last_seq").text
-			}
-			equal(t, "feed, "+what, column(got, "seq"), column(model(), "seq"))
-
-			exported, lines := callers[who].expect(200, "GET", "/api/audit/export?"+query.Encode(), ""), ""
-			for _, e := range model() {
-				lines += string(appendJSON(nil, e)) + "\n"
-			}
-			equal(t, "export, "+what, exported, lines)
-		}
-	}
-}
-
-func modelMatches(entry value, query url.Values) bool {
-	for key := range query {
-		want, have, stamp := strings.ToLower(query.Get(key)), strings.ToLower(entry.get(key).text), entry.get("timestamp").text
-		prefix, open := strings.CutSuffix(want, "*")
-		ok := have == want || open && strings.HasPrefix(have, prefix)
-		switch key {
-		case "limit":
-			ok = true
-		case "q":
-			ok = entry.get("note").text == "a Needle"
-		case "from":
-			ok = stamp >= query.Get(key)
-		case "to":
-			ok = stamp < query.Get(key)
-		}
-		if !ok {
-			return false
-		}
-	}
-	return true
 }
 
 func TestAnotherCallersCursorShowsNothingOfTheirs(t *testing.T) {

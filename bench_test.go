@@ -228,7 +228,7 @@ func (h *filledHome) reads() []benchRead {
 		{"event_prefix", h.owner, events + "event=provider.*"},
 	}
 	rare := h.rare.entries("limit=1")[0]
-	for _, name := range append(labelNames[:], "run_id") {
+	for _, name := range fieldNames[:hostField] {
 		reads = append(reads,
 			benchRead{name + "_rare", h.owner, events + name + "=" + url.QueryEscape(rare.get(name).text)},
 			benchRead{name + "_common", h.owner, events + name + "=" + url.QueryEscape(h.last.get(name).text)})

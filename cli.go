@@ -1,6 +1,6 @@
 package main
 
-// The command table, flag parsing, help, and how results and errors are printed.
+// The command table, flag parsing, and how results and errors are printed.
 
 import (
 	"cmp"
@@ -17,7 +17,6 @@ import (
 	"strconv"
 	"strings"
 	"syscall"
-	"text/tabwriter"
 	"time"
 )
 
@@ -27,8 +26,9 @@ type cli struct {
 	stdout, stderr io.Writer
 	getenv         func(string) string
 
-	json bool   // --json
-	as   string // --as
+	json    bool   // --json
+	as      string // --as
+	noColor bool   // --no-color
 }
 
 type command struct {
@@ -45,10 +45,28 @@ type command struct {
 
 type action func(ctx context.Context, args []string) error
 
-func commands() []command {
-	return slices.Concat(
-		[]command{runCommand(), logCommand(), dashboardCommand(), emitCommand(), exportCommand(), importCommand(), checkpointCommand(), verifyCommand(), backupCommand()},
-		identityCommands(), daemonCommands(), []command{versionCommand(), helpCommand()})
+// A commandSection is commands that help lists together.
+type commandSection struct {
+	title    string
+	commands []command
+}
+
+func commandSections() []commandSection {
+	return []commandSection{
+		{"Record and ask", []command{runCommand(), logCommand(), keysCommand(), hostsCommand(), runsCommand(), dashboardCommand()}},
+		{"Move events in and out", []command{emitCommand(), importCommand(), exportCommand()}},
+		{"Keep the log whole", []command{verifyCommand(), checkpointCommand(), backupCommand()}},
+		{"Manage who may act", identityCommands()},
+		{"Manage the daemon", daemonCommands()},
+		{"About this program", []command{helpCommand(), completionCommand(), versionCommand()}},
+	}
+}
+
+func commands() (all []command) {
+	for _, section := range commandSections() {
+		all = append(all, section.commands...)
+	}
+	return all
 }
 
 // An exitCode ends the program with that code and no message.
@@ -331,144 +349,4 @@ func (c *cli) progress(format string) (show func(count int64), wipe func()) {
 		}
 	}
 	return show, wipe
-}
-
-func versionCommand() command {
-	return command{name: "version", summary: "Print the release or commit", setup: func(c *cli, _ *flag.FlagSet) action {
-		return func(context.Context, []string) error {
-			return report(c, struct {
-				Version string `json:"version"`
-			}{version()}, "authsome %s", version())
-		}
-	}}
-}
-
-func helpCommand() command {
-	return command{name: "help", args: "[COMMAND…]", summary: "Explain a command", setup: func(c *cli, _ *flag.FlagSet) action {
-		return func(_ context.Context, args []string) error { return c.help(args) }
-	}}
-}
-
-const helpFooter = `
-Flags of every command:
-  --json	print one JSON object, errors too
-  --as HANDLE	act as this identity (default: $AUTHSOME_IDENTITY, else owner)
-
-Examples:
-  authsome run -- claude
-  authsome log --status failure --since 1h
-  authsome help log
-
-Everything is kept in $AUTHSOME_HOME/audit (default ~/.authsome/audit).
-Exit codes: 1 failed, 2 wrong usage or credentials refused, 3 the log fails
-verification, 9 no daemon.
-`
-
-func (c *cli) help(words []string) error {
-	name := strings.Join(words, " ")
-	group := commandsUnder(name)
-	if len(group) == 0 {
-		return wrongUsage.errorf("%v", unknownCommand(name))
-	}
-	var text strings.Builder
-	out := tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)
-	if group[0].name == name {
-		describeCommand(out, group[0])
-	} else {
-		fmt.Fprint(out, "authsome: the audit log for AI agents\n\nCommands:\n")
-		for _, cmd := range group {
-			fmt.Fprintf(out, "  %s\t%s\n", cmd.name, cmd.summary)
-		}
-		if name == "" {
-			fmt.Fprint(out, helpFooter)
-		}
-	}
-	out.Flush()
-	return report(c, struct {
-		Help string `json:"help"`
-	}{text.String()}, "%s", strings.TrimSpace(text.String()))
-}
-
-func describeCommand(out *tabwriter.Writer, cmd command) {
-	fmt.Fprintf(out, "%s\n\n%s.\n", strings.TrimSpace("Usage: authsome "+cmd.name+" [flags] "+cmd.args), cmd.summary)
-	if cmd.about != "" {
-		fmt.Fprintf(out, "\n%s\n", cmd.about)
-	}
-	fmt.Fprint(out, "\nFlags:\n")
-	flags, _ := new(cli).flagsOf(cmd)
-	flags.VisitAll(func(f *flag.Flag) {
-		if len(f.Name) == 1 {
-			return // shown beside the long flag that it shares its usage with
-		}
-		names := dashed(f.Name)
-		flags.VisitAll(func(short *flag.Flag) {
-			if len(short.Name) == 1 && short.Usage == f.Usage {
-				names = dashed(short.Name) + ", " + names
-			}
-		})
-		placeholder, usage := flag.UnquoteUsage(f)
-		if !slices.Contains([]string{"", "false", "[]"}, f.DefValue) {
-			usage += " (default " + f.DefValue + ")"
-		}
-		fmt.Fprintf(out, "  %s %s\t%s\n", names, placeholder, usage)
-	})
-	if len(cmd.examples) > 0 {
-		fmt.Fprintf(out, "\nExamples:\n  %s\n", strings.Join(cmd.examples, "\n  "))
-	}
-}
-
-// pythonCommands are those of the Python Authsome, whose command has the same name.
-var pythonCommands = strings.Fields(`login logout revoke get list inspect register remove init onboard doctor scan ui
-	provider connection connections profile agent admin set-default rekey`)
-
-func unknownCommand(name string) error {
-	if slices.Contains(pythonCommands, name) {
-		return fmt.Errorf("%s is a command of the Python authsome, the credential vault. This program is the authsome audit log, "+
-			"which has the same name: run the other by its full path, or see `authsome help`", name)
-	}
-	var names []string
-	for _, cmd := range commands() {
-		group, _, _ := strings.Cut(cmd.name, " ")
-		names = append(names, group, cmd.name)
-	}
-	hint := suggestion(name, names)
-	name, _ = redactText(name)
-	return fmt.Errorf("there is no command %q%s. See `authsome help`", name, hint)
-}
-
-// suggestion offers the name nearest to a mistyped one, if any is near.
-func suggestion(typed string, names []string) string {
-	best, bestDistance := "", min(len(typed)/2, 2)+1
-	for _, name := range names {
-		if d := editDistance(strings.ToLower(typed), name); d < bestDistance {
-			best, bestDistance = name, d
-		}
-	}
-	if best == "" {
-		return ""
-	}
-	return " (did you mean " + best + "?)"
-}
-
-// editDistance counts letters added, dropped, replaced or swapped with the next.
-func editDistance(a, b string) int {
-	distance := make([][]int, len(a)+1)
-	for i := range distance {
-		distance[i] = make([]int, len(b)+1)
-		for j := range distance[i] {
-			if i == 0 || j == 0 {
-				distance[i][j] = i + j
-				continue
-			}
-			d := distance[i-1][j-1]
-			if a[i-1] != b[j-1] {
-				d = 1 + min(d, distance[i-1][j], distance[i][j-1])
-			}
-			if min(i, j) > 1 && a[i-1] == b[j-2] && a[i-2] == b[j-1] {
-				d = min(d, 1+distance[i-2][j-2])
-			}
-			distance[i][j] = d
-		}
-	}
-	return distance[len(a)][len(b)]
 }

@@ -240,8 +240,13 @@ func (c *cli) serve(ctx context.Context, o *serveOptions) error {
 		return err
 	}
 	defer listener.Close()
+	show, wipe := c.progress(upgradeProgress)
 	logger := log.New(c.stderr, "", log.LstdFlags|log.LUTC)
-	s, err := openStore(h, time.Now, logger)
+	s, err := openStore(h, time.Now, logger, func(entries int64) {
+		announce(daemonRecord{Migrated: entries}) // for the commands that wait
+		show(entries)
+	})
+	wipe()
 	if err != nil {
 		return err
 	}

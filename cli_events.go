@@ -12,6 +12,7 @@ import (
 	"net/http"
 	"net/url"
 	"slices"
+	"strconv"
 	"strings"
 )
 
@@ -153,7 +154,7 @@ func exportCommand() command {
 		about:    filterAbout + "\n\nThe export is itself recorded. If it breaks off, the exit code is 1.",
 		examples: []string{"authsome export > audit.jsonl", "authsome export --format csv --since 30d > month.csv"},
 		setup: func(c *cli, flags *flag.FlagSet) action {
-			query := declareFilterFlags(flags)
+			query := c.declareFilterFlags(flags)
 			format := flags.String("format", "jsonl", "the `FORMAT`: jsonl or csv")
 			return func(ctx context.Context, _ []string) error { return c.export(ctx, query, *format) }
 		},
@@ -175,6 +176,8 @@ func (c *cli) export(ctx context.Context, query url.Values, format string) error
 		return err
 	}
 	defer response.Body.Close()
+	archived, _ := strconv.ParseInt(response.Header.Get(archivedHeader), 10, 64)
+	c.warnOfArchives(archived)
 	marked, err := copyExport(c.stdout, response.Body)
 	switch {
 	case err != nil || marked:

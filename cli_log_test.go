@@ -13,50 +13,6 @@ import (
 	"time"
 )
 
-func TestParseMoment(t *testing.T) {
-	now := time.Date(2026, 6, 15, 1, 30, 0, 0, time.FixedZone("", 2*3600))
-	for text, want := range map[string]string{
-		"90m": "06-14 22:00", "7d": "06-07 23:30", "1d12h": "06-13 11:30", "2w": "05-31 23:30", "today": "06-14 22:00", "Yesterday": "06-13 22:00",
-		"2026-06-01": "05-31 22:00", "2026-06-01 08:00": "06-01 06:00", "2026-06-01T08:00:30": "06-01 06:00", "2026-06-01T08:00:00Z": "06-01 08:00",
-		"1781510400": "06-15 08:00", "": "", "2026": "", "-5m": "", "d": "", "7days": "", "06/01/2026": "",
-		"Jun 14 10:00:05": "06-14 08:00", "Jun  1 10:00:00": "06-01 08:00", "jun 1 10:00": "06-01 08:00", "Jun 1": "05-31 22:00", "01:10:00": "06-14 23:10",
-		"2026-06-14 10:00:05": "06-14 08:00", "2026-06-14T10:00:05.123456Z": "06-14 10:00", "Feb 29": "",
-	} {
-		got := ""
-		if moment, err := parseMoment(text, now); err == nil {
-			got = moment.UTC().Format("01-02 15:04")
-		}
-		equal(t, text, got, want)
-	}
-}
-
-func TestADateIsTheWholeLocalDay(t *testing.T) {
-	for _, c := range []struct{ zone, date, start string }{
-		{"America/Santiago", "2026-09-06", "2026-09-06T04:00:00"}, // midnight is skipped
-		{"America/Havana", "2026-03-08", "2026-03-08T05:00:00"},
-		{"Asia/Beirut", "2026-03-29", "2026-03-28T22:00:00"},
-		{"America/Havana", "2026-11-01", "2026-11-01T04:00:00"}, // midnight comes twice
-		{"Asia/Kathmandu", "2026-01-01", "2025-12-31T18:15:00"},
-	} {
-		noon := must(time.ParseInLocation(time.DateTime, c.date+" 12:00:00", must(time.LoadLocation(c.zone))))
-		for text, now := range map[string]time.Time{c.date: noon, noon.Format("Jan 2"): noon, "today": noon, "yesterday": noon.Add(24 * time.Hour)} {
-			equal(t, c.zone+" "+text, formatTime(must(parseMoment(text, now))), c.start+".000000Z")
-		}
-	}
-}
-
-func TestAnUnreadableZoneIsNotSilentlyUTC(t *testing.T) {
-	h := newTestHome(t)
-	for _, tz := range []string{"TZ=CET-1CEST,M3.5.0,M10.5.0/3", "TZ=Europe/Nowhere"} {
-		contains(t, h.with(tz).fails(2, "log", "--since", "today"), "names no time zone")
-		contains(t, h.with(tz).fails(0, "log", "--since", "1h"), "times are in UTC")
-		equal(t, "with no local time in or out", h.with(tz).run("log", "--json", "--since", "2001-01-01T00:00:00Z").stderr, "")
-	}
-	for _, tz := range []string{"TZ=", "TZ=UTC0", "TZ=:Europe/Paris"} {
-		equal(t, tz, h.with(tz).run("log", "--since", "yesterday").stderr, "")
-	}
-}
-
 func TestTextWidth(t *testing.T) {
 	for text, want := range map[string]int{"abc": 3, "é": 1, "e\u0301": 1, "日本": 4, "ｱ": 1, "Ａ": 2, "⚡⭐⌚☕": 8, "🚀🫠": 4, "⚠": 1, "⚠\ufe0f": 2, "1\ufe0f\u20e3": 2,
 		"👍🏽": 2, "👩\u200d💻": 2, "🇫🇷": 2, "\u1112\u1161\u11ab": 2, "🀄": 2, "🈁": 2, "︐": 2, "\U00020000": 2, "🌡": 1} {
@@ -84,7 +40,7 @@ func tableOf(t *testing.T, width int, color bool, events ...string) string {
 	}
 	var text strings.Builder
 	out := bufio.NewWriter(&text)
-	newEntryTable(width, color, testReceived.In(time.FixedZone("", 2*3600))).print(out, entries)
+	(&entryTable{screen: screen{width, color && width > 0, testReceived.In(time.FixedZone("", 2*3600))}}).print(out, entries)
 	out.Flush()
 	return text.String()
 }
@@ -97,11 +53,20 @@ func TestTable(t *testing.T) {
 		"2026-06-15 10:00:00  build-bot  proxy.request  github    -           failure  GET api.github.com/user 401\n"+
 		"2026-06-15 10:00:00  build-bot  note           日本語    -           -        text=\"two words\" n=[1]\n")
 	equal(t, "on a terminal", tableOf(t, 80, true, events...), ""+
-		"\x1b[1mTIME             IDENTITY   EVENT          PROVIDER  STATUS   DETAILS\x1b[0m\n"+
-		"\x1b[31mJun 15 10:00:00  build-bot  proxy.request  github    failure  GET api.github.co…\x1b[0m\n"+
-		"Jun 15 10:00:00  build-bot  note           日本語    -        text=\"two words\" …\n")
+		"\x1b[1mTIME      REQUEST OR EVENT                                   IDENTITY   PROVIDER\x1b[0m\n"+
+		"\x1b[31m10:00:00  401 GET  api.github.com/user                       build-bot\x1b[0m\n"+
+		"10:00:00  note  text=\"two words\" n=[1]                       build-bot  日本語\n")
+	call := func(host, more string) string {
+		return `{"event":"proxy.request","timestamp":"2026-06-01T08:00:00Z","method":"DELETE","path":"/repos/team/a-long-project/issues/12","status_code":204,"host":"` + host + `",` + more + `}`
+	}
+	equal(t, "what repeats goes first", tableOf(t, 80, false, call("api.github.com", `"connection":"GH"`), call("paste.example", `"body_connections":["STRIPE","GH"]`)), ""+
+		"TIME             REQUEST OR EVENT                                  KEY\n"+
+		"Jun  1 10:00:00  204 DELETE api.github.com/repos/team/a-long-pro…  GH\n"+
+		"Jun  1 10:00:00  204 DELETE paste.example/repos/team/a-long-proj…  body:STRIPE+1\n")
+	const longHost = "bedrock-runtime.eu-central-1.amazonaws.com"
 	long := fmt.Sprintf(`{"event":%[1]q,"provider":%[1]q,"connection":%[1]q,"status":"ok","x":%[1]q}`, strings.Repeat("long.", 20))
-	contains(t, tableOf(t, 80, false, events[0], long), "STATUS\n", "  failure\n") // the details give way first
+	contains(t, tableOf(t, 80, false, call(longHost, `"connection":"AWS_ACCESS_KEY_ID"`), events[0], long), "204 DELETE "+longHost+"/repos/", "401 GET  api.github.com/user")
+	contains(t, tableOf(t, 80, false, call(strings.Repeat("a.", 60), `"status":"success"`)), "204 DELETE a.a.a.", "…/repos/")
 	for width := 20; width < 200; width++ {
 		for line := range strings.Lines(tableOf(t, width, false, append(events, long)...)) {
 			if textWidth(line) > width+len("\n") {

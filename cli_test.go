@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -64,7 +65,7 @@ func TestWrongUsageStartsNothing(t *testing.T) {
 	for line, says := range map[string]string{
 		"lgo": "did you mean log?", "daemon strat": "did you mean daemon start?", "identity": "add, list, revoke, keygen",
 		"log --snice 1h": "did you mean --since?", "log --since soon": "not a time", "log --since 30": "not a time", "daemon serve --tls-key": "--tls-key needs a value",
-		"log -n many": "-n", "log -n 0": "at least 1", "log extra": "too many", "log --cursor-file f": "--follow", "emit": "EVENT is missing",
+		"log -n many": "-n", "log -n 0": "at least 1", "hosts extra": "too many", "log --cursor-file f": "--follow", "emit": "EVENT is missing",
 		"emit a b": "KEY=VALUE", "principal role x": "ROLE is missing", "token --ttl never": "--ttl", "export --format xml": "jsonl or csv",
 		"whoami --as ../x": "handle", "help nothing": "no command", "daemon serve --port x": "port", "log --" + newSecret(): redacted,
 	} {
@@ -222,4 +223,28 @@ func TestPlantedSecretsAppearNowhere(t *testing.T) {
 			t.Errorf("found %s after %q", secret, before[max(len(before)-80, 0):])
 		}
 	}
+}
+
+func TestCompletionInRealShells(t *testing.T) {
+	h := newTestHome(t)
+	// Each prints what its shell would offer for the line in $LINE. zsh completes only in
+	// its line editor, so there the function is called with stand-ins for what it calls.
+	for shell, offer := range map[string]string{
+		"bash": `read -ra COMP_WORDS <<< "$LINE"; [[ $LINE == *' ' ]] && COMP_WORDS+=(''); COMP_CWORD=$((${#COMP_WORDS[@]}-1)); _authsome; printf '%s\n' "${COMPREPLY[@]}"`,
+		"zsh":  `words=("${(@s: :)LINE}"); CURRENT=$#words; PREFIX=$words[-1]; compadd() { print -l -- ${(M)${(P)2}:#$PREFIX*} }; _files() {}; _authsome`,
+		"fish": `complete -C "$LINE"`,
+	} {
+		script := h.ok("completion", shell) + offer
+		if shell == "zsh" {
+			script = "autoload compinit; compinit -uD\n" + script
+		}
+		for line, want := range map[string]string{"authsome ho": "hosts", "authsome daemon st": "start status stop", "authsome --json keys --co": "--code --connection",
+			"authsome identity add bot --d": "--did", "authsome completion ": "bash fish zsh", "authsome run -- ls --js": ""} {
+			cmd := exec.Command(needProgram(t, shell), "-c", script)
+			cmd.Dir, cmd.Env = t.TempDir(), []string{"HOME=" + t.TempDir(), "PATH=" + os.Getenv("PATH"), "LINE=" + line}
+			output, _ := cmd.CombinedOutput()
+			equal(t, shell+": "+line, strings.Join(slices.Sorted(strings.FieldsSeq(string(output))), " "), want)
+		}
+	}
+	h.fails(2, "completion", "csh")
 }

@@ -40,7 +40,7 @@ func TestVerifyNamesEachChange(t *testing.T) {
 	var tenth string
 	noError(t, openAsOutsider(t, copyOf(t, original.home).home).QueryRow(`SELECT entry FROM events WHERE seq = 10`).Scan(&tenth))
 	forged := strings.Replace(tenth, "é", "e", 1)
-	const others = "timestamp, label, run, event_id, leaf, entry"
+	const others = "event_id, leaf, entry"
 	for script, says := range map[string]string{
 		`UPDATE events SET entry = replace(entry, 'é', 'e') WHERE seq = 10`:                                          "seq 10: the entry was edited",
 		`UPDATE events SET entry = entry || ' ' WHERE seq = 24`:                                                      "seq 24: the entry was edited",
@@ -52,14 +52,7 @@ func TestVerifyNamesEachChange(t *testing.T) {
 		`INSERT INTO events SELECT 25, ` + others + ` FROM events WHERE seq = 24`:                                    "seq 25: inserted",
 		`INSERT INTO events SELECT -1, ` + others + ` FROM events WHERE seq = 24`:                                    "seq -1: inserted",
 		`UPDATE events SET seq = -seq WHERE seq IN (7, 9); UPDATE events SET seq = 16 + seq WHERE seq < 0`:           "seq 7: holds the entry of seq 9",
-		`UPDATE events SET timestamp = 0 WHERE seq = 10`:                                                             "seq 10: the entry disagrees with its column timestamp",
-		`UPDATE events SET timestamp = CAST(timestamp AS BLOB) WHERE seq = 10`:                                       "column timestamp",
-		`UPDATE events SET run = 0 WHERE seq = 10`:                                                                   "column run",
 		`UPDATE events SET event_id = 'x' WHERE seq = 10`:                                                            "column event_id",
-		`UPDATE events SET label = 1 WHERE seq = 10`:                                                                 "seq 10: the entry disagrees with its column label",
-		`UPDATE labels SET principal_id = 'x' WHERE event = 'step'`:                                                  "seq 5: the entry disagrees with its column label (principal_id)",
-		`UPDATE labels SET status = CAST(status AS BLOB) WHERE event = 'step'`:                                       "label (status)",
-		`DELETE FROM labels WHERE event = 'step'`:                                                                    "seq 5",
 		`UPDATE principals SET role = 'admin'`:                                                                       "has name team and role admin",
 		`INSERT INTO principals VALUES ('principal_0123456789ab', 'x', 'admin')`:                                     "no entry records it",
 		`UPDATE identities SET did = '` + zeroSeedDID + `' WHERE handle = 'bot'`:                                     "identity bot: the database has key " + zeroSeedDID,
@@ -71,9 +64,9 @@ func TestVerifyNamesEachChange(t *testing.T) {
 		`UPDATE head SET checkpoint = replace(checkpoint, char(10) || '24' || char(10), char(10) || '23' || char(10))`: "signature",
 		`UPDATE head SET edge = zeroblob(length(edge))`:                                                                "not the one that was signed",
 		`UPDATE head SET seq = 30`: "at seq 30",
-		// An index that lacks an entry hides it from `log`, with every row intact.
-		`DROP INDEX events_by_time; CREATE INDEX events_by_time  ON events (timestamp) WHERE seq != 10; PRAGMA writable_schema = on;
-		 UPDATE sqlite_schema SET sql = replace(sql, ' WHERE seq != 10', '')`: "events_by_time",
+		// An index that lacks an entry would let a retry of it be stored again.
+		`DROP INDEX events_by_id; CREATE INDEX events_by_id ON events (event_id) WHERE seq != 10; PRAGMA writable_schema = on;
+		 UPDATE sqlite_schema SET sql = replace(sql, ' WHERE seq != 10', '')`: "events_by_id",
 	} {
 		h := copyOf(t, original.home)
 		tamper(t, h.home, script)
@@ -84,15 +77,35 @@ func TestVerifyNamesEachChange(t *testing.T) {
 	contains(t, original.ok("verify"), "ok: 24 entries")
 }
 
+func TestVerifyCoversTheIndex(t *testing.T) {
+	original := newTestHome(t)
+	original.feed(strings.Repeat(`{"event":"proxy.request","host":"paste.example","body_connections":["KEY"]}`, 600), "emit", "-")
+	original.ok("daemon", "stop")
+	for script, says := range map[string]string{
+		`UPDATE blocks SET data = CAST(replace(CAST(data AS TEXT), 'paste', 'other') AS BLOB) WHERE number = 1`: "seq 257 to 512: the entries disagree with their row in the table blocks",
+		`UPDATE blocks SET newest = 0`:        "seq 1 to 256",
+		`DELETE FROM blocks WHERE number = 0`: "seq 1 to 256",
+		`INSERT INTO blocks SELECT 2, oldest, newest, crowded, data FROM blocks WHERE number = 1`: "rows that no entry gives",
+		`DELETE FROM firsts`:                        "seq 3: the table firsts lacks",
+		`UPDATE firsts SET timestamp = 0`:           "seq 3: the table firsts has a row",
+		`UPDATE firsts SET timestamp = 0, seq = -1`: "the table firsts has a row",
+		`INSERT INTO firsts SELECT 'hidden.example', key, principal_id, timestamp, seq FROM firsts`: "the table firsts has a row",
+	} {
+		h := copyOf(t, original.home)
+		tamper(t, h.home, script)
+		contains(t, script+"\n"+h.fails(3, "verify"), says)
+	}
+}
+
 func TestAStartNeverMakesDamageGood(t *testing.T) {
 	original := loggedHome(t)
 	for script, nextSeq := range map[string]string{
-		`DELETE FROM events WHERE seq > 21`:                           "25",
-		`UPDATE events SET entry = entry || ' ' WHERE seq = 24`:       "25",
-		`DELETE FROM events WHERE seq > 21; DELETE FROM head`:         "22", // nothing is left to say how long it was
-		`DELETE FROM events; DELETE FROM head`:                        "2",
-		`DELETE FROM events WHERE seq = 24; UPDATE head SET seq = 23`: "25",
-		`INSERT INTO events SELECT 30, timestamp, label, run, event_id, leaf, replace(entry, ':24,', ':30,') FROM events WHERE seq = 24`: "31",
+		`DELETE FROM events WHERE seq > 21`:                                                                       "25",
+		`UPDATE events SET entry = entry || ' ' WHERE seq = 24`:                                                   "25",
+		`DELETE FROM events WHERE seq > 21; DELETE FROM head`:                                                     "22", // nothing is left to say how long it was
+		`DELETE FROM events; DELETE FROM head`:                                                                    "2",
+		`DELETE FROM events WHERE seq = 24; UPDATE head SET seq = 23`:                                             "25",
+		`INSERT INTO events SELECT 30, event_id, leaf, replace(entry, ':24,', ':30,') FROM events WHERE seq = 24`: "31",
 	} {
 		h := copyOf(t, original.home)
 		tamper(t, h.home, script)

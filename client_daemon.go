@@ -76,7 +76,7 @@ func (s starter) start(ctx context.Context, flags []string, outdated func(daemon
 	if err := s.home.create(); err != nil {
 		return daemonRecord{}, noDaemon.errorf("cannot start the daemon: %v", err)
 	}
-	show, wipe := s.progress("upgrading the log's format: %d entries")
+	show, wipe := s.progress(upgradeProgress)
 	defer wipe()
 	var turn *os.File
 	var ended <-chan error // of the daemon that this call started
@@ -138,7 +138,10 @@ func startedByCommand(h home, d daemonRecord) bool {
 	return last >= 0 && strings.HasPrefix(string(text[last:]), listeningOn+d.URL+"\n")
 }
 
-const listeningOn = "listening on "
+const (
+	listeningOn     = "listening on "
+	upgradeProgress = "upgrading the log's format: %d entries"
+)
 
 // flagsOfDaemon returns the flags that start a daemon at d's address, with its settings.
 func flagsOfDaemon(d daemonRecord) []string {

@@ -43,11 +43,12 @@ type attribution struct {
 
 // A draft is an entry that lacks only what the writer adds: seq and received_at.
 type draft struct {
-	lookup
-	minted bool   // the daemon chose the id, so it cannot be a retry
-	timed  bool   // the sender gave lookup.timestamp
-	ahead  member // keeps the sender's timestamp if that lies too far ahead
-	rest   []byte // the entry's text after received_at, without the closing brace
+	facts
+	eventID string
+	minted  bool   // the daemon chose the id, so it cannot be a retry
+	timed   bool   // the sender gave facts.timestamp
+	ahead   member // keeps the sender's timestamp if that lies too far ahead
+	rest    []byte // the entry's text after received_at, without the closing brace
 }
 
 // draftBody drafts every event of a request, or none.
@@ -159,7 +160,7 @@ func draftPosted(p *jsonParser, text string, position int, sender actor) (draft,
 	if err != nil {
 		return draft{}, kindOf(err).errorf("event %d: %v", position, err)
 	}
-	if isReservedEvent(d.labels[eventLabel]) {
+	if isReservedEvent(d.values[eventField]) {
 		return draft{}, forbidden.refusal("reserved_event", fmt.Sprintf(
 			"event %d: field event: identity.*, principal.*, auth.* and audit.* are the daemon's own; choose another name", position))
 	}
@@ -229,7 +230,7 @@ func newDraft(event value, from attribution) (draft, error) {
 	if from.importedBy != "" {
 		members = append(members, stringMember("imported_by", from.importedBy))
 	}
-	d.setLabels(objectValue(members...))
+	d.setValues(objectValue(members...))
 	d.rest = appendJSON(make([]byte, 0, 320), objectValue(members...))
 	d.rest = d.rest[1 : len(d.rest)-1]
 	if len(d.rest) > maxEntryBytes+maxHistoryBytes || len(d.rest) > maxEntryBytes && from.importedBy == "" {

@@ -79,7 +79,7 @@ func TestBodyForms(t *testing.T) {
 		noError(t, err)
 		got := fmt.Sprint(single)
 		for _, d := range drafts {
-			got += " " + d.labels[eventLabel]
+			got += " " + d.values[eventField]
 		}
 		equal(t, body, got, want)
 	}
@@ -117,9 +117,7 @@ func FuzzEvent(f *testing.F) {
 				}
 				seen[m.name] = true
 			}
-			derived := lookup{eventID: d.eventID, timestamp: d.timestamp}
-			derived.setLabels(entry)
-			equal(t, "lookup", d.lookup, derived)
+			equal(t, "facts", d.values, factsOf(entry).values)
 			equal(t, "identity", entry.get("identity").text, testActor.identity)
 			equal(t, "repeats itself", d.repeats(string(text)), true)
 			equal(t, "safe to print", printable(string(text)), string(text))

@@ -21,14 +21,9 @@ import (
 
 func TestAFullDisk(t *testing.T) {
 	t.Run("a small file system", func(t *testing.T) {
-		dir := t.TempDir()
-		if err := syscall.Mount("tmpfs", dir, "tmpfs", 0, "size=24m"); err != nil {
-			t.Skipf("cannot mount one: %v", err)
-		}
-		t.Cleanup(func() { syscall.Unmount(dir, syscall.MNT_DETACH) })
-		ballast := filepath.Join(dir, "ballast")
-		noError(t, os.WriteFile(ballast, make([]byte, 22<<20), 0o600))
-		fillUp(t, testHomeAt(t, dir), func() { noError(t, os.Remove(ballast)) })
+		dir, leaveFree := smallDisk(t)
+		leaveFree(2 << 20)
+		fillUp(t, testHomeAt(t, dir), func() { leaveFree(24 << 20) })
 	})
 	t.Run("a limit on file size", func(t *testing.T) { // needs no privilege
 		h := newTestHome(t)
@@ -319,4 +314,33 @@ func TestImportNeverReadsWhatWasNotCommitted(t *testing.T) {
 	contains(t, h.fails(1, "import", live), "locked")
 	equal(t, "the source is unchanged", maps.Equal(before, filesOf(t, filepath.Dir(crashed))), true)
 	equal(t, "entries", len(h.entries("--provider", "uncommitted")), 0)
+}
+
+// smallDisk returns a folder on a file system of 24 MiB, and a function that
+// fills it until only so many bytes are free.
+func smallDisk(t *testing.T) (dir string, leaveFree func(bytes int64)) {
+	dir = t.TempDir()
+	if err := syscall.Mount("tmpfs", dir, "tmpfs", 0, "size=24m"); err != nil {
+		t.Skipf("cannot mount one: %v", err)
+	}
+	t.Cleanup(func() { syscall.Unmount(dir, syscall.MNT_DETACH) })
+	return dir, func(bytes int64) {
+		ballast := filepath.Join(dir, "ballast")
+		os.Remove(ballast)
+		var disk syscall.Statfs_t
+		noError(t, syscall.Statfs(dir, &disk))
+		noError(t, os.WriteFile(ballast, make([]byte, max(int64(disk.Bavail)*disk.Bsize-bytes, 0)), 0o600))
+	}
+}
+
+func TestAnUpgradeOnAFullDisk(t *testing.T) {
+	dir, leaveFree := smallDisk(t)
+	h := testHomeAt(t, dir)
+	saved := releasedHome(t, h, 5000)
+	leaveFree(1 << 20)
+	contains(t, h.fails(9, "log"), "free space", "The log is as it was")
+	h.released().ok("verify", "--checkpoint", saved)
+	leaveFree(24 << 20)
+	h.ok("log")
+	contains(t, h.ok("verify", "--checkpoint", saved), "ok: 5002 entries")
 }

@@ -462,7 +462,7 @@ func startTestDaemonAt(t testing.TB, h home) *testDaemon {
 	now := func() time.Time { return time.Now().Add(time.Duration(d.ahead.Load())) }
 	logger := log.New(&d.log, "", 0)
 	var err error
-	d.store, err = openStore(h, now, logger)
+	d.store, err = openStore(h, now, logger, func(int64) {})
 	noError(t, err)
 	d.api = newAPI(d.store, now, logger, []string{"Audit.Example"})
 	server := httptest.NewUnstartedServer(nil)

@@ -146,6 +146,14 @@ func writeFile(path, text string, publish func(from, to string) error) error {
 	return syncFolder(filepath.Dir(path))
 }
 
+func syncFile(path string) error {
+	f, err := os.OpenFile(path, os.O_WRONLY, 0)
+	if err != nil {
+		return err
+	}
+	return errors.Join(f.Sync(), f.Close())
+}
+
 // identify returns what statSame needs to know a file again.
 func identify(path string) (fs.FileInfo, error) {
 	info, err := os.Stat(path)

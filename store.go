@@ -17,36 +17,22 @@ import (
 	"time"
 )
 
-// migrations[n] takes a database from format n to n+1. A released one is never
-// edited, and none may change an entry's bytes: checkpoints hash them.
-var migrations = []string{`
+// currentFormat is the database's user_version. A released format's schema is
+// never edited, and no upgrade may change an entry's bytes: checkpoints hash them.
+const currentFormat = 2
+
+var schemas = [...]string{1: format1Schema, 2: format2Schema}
+
+const format2Schema = `
 PRAGMA application_id = 0x41757468;
 
 CREATE TABLE events (
-	seq       INTEGER PRIMARY KEY,
-	timestamp INTEGER NOT NULL, -- Unix microseconds
-	label     INTEGER NOT NULL, -- labels.id
-	run       INTEGER NOT NULL, -- the start of the folded run_id's hash; 0 for none
-	event_id  TEXT    NOT NULL,
-	leaf      INTEGER NOT NULL, -- the start of the leaf hash, by which verify names an edited entry
-	entry     TEXT    NOT NULL
+	seq      INTEGER PRIMARY KEY,
+	event_id TEXT    NOT NULL,
+	leaf     INTEGER NOT NULL, -- the start of the leaf hash, by which verify names an edited entry
+	entry    TEXT    NOT NULL
 );
-CREATE INDEX events_by_time  ON events (timestamp);
-CREATE INDEX events_by_label ON events (label, timestamp);
-CREATE INDEX events_by_run   ON events (run, timestamp) WHERE run != 0;
-CREATE INDEX events_by_id    ON events (event_id);
-
-CREATE TABLE labels ( -- each combination once, folded; '' for null
-	id           INTEGER PRIMARY KEY,
-	event        TEXT NOT NULL,
-	source       TEXT NOT NULL,
-	identity     TEXT NOT NULL,
-	principal_id TEXT NOT NULL,
-	provider     TEXT NOT NULL,
-	connection   TEXT NOT NULL,
-	status       TEXT NOT NULL
-);
-CREATE INDEX labels_by_value ON labels (principal_id, identity, provider, connection, event, status, source);
+CREATE INDEX events_by_id ON events (event_id);
 
 CREATE TABLE head (
 	id         INTEGER PRIMARY KEY CHECK (id = 1),
@@ -58,20 +44,36 @@ CREATE TABLE head (
 
 CREATE TABLE principals (id TEXT PRIMARY KEY, name TEXT NOT NULL, role TEXT NOT NULL) WITHOUT ROWID;
 CREATE TABLE identities (handle TEXT PRIMARY KEY, did TEXT NOT NULL, principal_id TEXT NOT NULL, revoked INTEGER NOT NULL) WITHOUT ROWID;
-CREATE TABLE tokens (hash BLOB PRIMARY KEY, id TEXT NOT NULL, handle TEXT NOT NULL, read_only INTEGER NOT NULL, expires INTEGER NOT NULL) WITHOUT ROWID`,
-}
+CREATE TABLE tokens (hash BLOB PRIMARY KEY, id TEXT NOT NULL, handle TEXT NOT NULL, read_only INTEGER NOT NULL, expires INTEGER NOT NULL) WITHOUT ROWID;
+
+-- The index, which store_index.go explains. Times are Unix microseconds.
+CREATE TABLE blocks (number INTEGER PRIMARY KEY, oldest INTEGER NOT NULL, newest INTEGER NOT NULL, crowded INTEGER NOT NULL, data BLOB NOT NULL) STRICT;
+CREATE INDEX block_spans ON blocks (number, oldest, newest, crowded);
+CREATE TABLE terms (segment INTEGER, field INTEGER, term BLOB, blocks BLOB NOT NULL, PRIMARY KEY (segment, field, term)) STRICT, WITHOUT ROWID;
+CREATE TABLE firsts (host TEXT, key TEXT, principal_id TEXT, timestamp INTEGER, seq INTEGER NOT NULL,
+	PRIMARY KEY (host, key, principal_id, timestamp)) STRICT, WITHOUT ROWID;
+
+-- What is kept of archived entries, which store_archive.go explains.
+CREATE TABLE archives (
+	last       INTEGER PRIMARY KEY, -- the seq that the file ends with
+	edge       BLOB NOT NULL,       -- the tree's right edge after that entry
+	checkpoint TEXT NOT NULL        -- which signs that tree
+) STRICT;
+CREATE TABLE start ( -- has a row once anything is archived
+	id       INTEGER PRIMARY KEY CHECK (id = 1),
+	removed  INTEGER NOT NULL, -- events has no row up to this seq
+	edge     BLOB    NOT NULL, -- the tree's right edge after that entry
+	newest   INTEGER NOT NULL, -- the latest timestamp of any archived entry
+	accounts TEXT    NOT NULL  -- as the archived entries leave them, in JSON
+) STRICT`
 
 // appendOnly is run at every start, so dropped triggers come back. REPLACE
-// fires no delete trigger and so needs its own. Neither table has a unique
-// index, which would be one more way for REPLACE to remove a row.
+// fires no delete trigger, so an insert anywhere but at the end is refused too.
+// The table has no unique index, which would be one more way for REPLACE to remove a row.
 const appendOnly = `
 CREATE TRIGGER IF NOT EXISTS events_no_update BEFORE UPDATE ON events BEGIN SELECT RAISE(ABORT, 'the audit log is append-only'); END;
 CREATE TRIGGER IF NOT EXISTS events_no_delete BEFORE DELETE ON events BEGIN SELECT RAISE(ABORT, 'the audit log is append-only'); END;
-CREATE TRIGGER IF NOT EXISTS events_no_replace BEFORE INSERT ON events WHEN EXISTS (SELECT 1 FROM events WHERE seq = NEW.seq)
-	BEGIN SELECT RAISE(ABORT, 'the audit log is append-only'); END;
-CREATE TRIGGER IF NOT EXISTS labels_no_update BEFORE UPDATE ON labels BEGIN SELECT RAISE(ABORT, 'the audit log is append-only'); END;
-CREATE TRIGGER IF NOT EXISTS labels_no_delete BEFORE DELETE ON labels BEGIN SELECT RAISE(ABORT, 'the audit log is append-only'); END;
-CREATE TRIGGER IF NOT EXISTS labels_no_replace BEFORE INSERT ON labels WHEN EXISTS (SELECT 1 FROM labels WHERE id = NEW.id)
+CREATE TRIGGER IF NOT EXISTS events_no_replace BEFORE INSERT ON events WHEN NEW.seq <= (SELECT max(seq) FROM events)
 	BEGIN SELECT RAISE(ABORT, 'the audit log is append-only'); END`
 
 const (
@@ -101,12 +103,14 @@ type storeState struct {
 	lastSeq    int64
 	checkpoint string
 	accounts   *accounts
+	index      entryIndex
+	archived   archivedRange
 	stale      chan struct{} // closed once there is a newer state
 }
 
 // openStore opens the home's log, or makes it on the first start. A database
-// that it refuses is left as it is.
-func openStore(h home, now func() time.Time, logger *log.Logger) (s *store, err error) {
+// that it refuses is left as it is. progress is told how far an upgrade has come.
+func openStore(h home, now func() time.Time, logger *log.Logger, progress func(entries int64)) (s *store, err error) {
 	if err := h.create(); err != nil {
 		return nil, err
 	}
@@ -118,9 +122,8 @@ func openStore(h home, now func() time.Time, logger *log.Logger) (s *store, err 
 	if err != nil {
 		return nil, err
 	}
-	if version == 0 {
-		// SQLite would make it 0644. The WAL and its index copy its mode.
-		if err := writeFile(h.database(), "", os.Rename); err != nil {
+	if version < currentFormat {
+		if err := buildDatabase(h.database(), version, progress); err != nil {
 			return nil, err
 		}
 	}
@@ -133,7 +136,7 @@ func openStore(h home, now func() time.Time, logger *log.Logger) (s *store, err 
 	s.pool.SetMaxOpenConns(maxReaders)
 	s.pool.SetMaxIdleConns(maxReaders)
 	s.readers = newPreparedStatements(s.pool)
-	w, damage, err := openWriter(s, version, key, logger)
+	w, damage, err := openWriter(s, key, logger)
 	if err != nil {
 		s.pool.Close()
 		return nil, fmt.Errorf("cannot open %s: %w", h.database(), err)
@@ -197,22 +200,12 @@ func formatVersion(db *sql.DB) (int, error) {
 	switch {
 	case err != nil:
 		return 0, err
-	case version > len(migrations):
-		return 0, fmt.Errorf("its format %d is newer than this authsome knows (%d): upgrade authsome", version, len(migrations))
+	case version > currentFormat:
+		return 0, fmt.Errorf("its format %d is newer than this authsome knows (%d): upgrade authsome", version, currentFormat)
 	case !isOurs && !isEmpty:
 		return 0, errors.New("it is not an authsome audit log")
 	}
 	return version, nil
-}
-
-func migrate(conn *sql.Conn, from, to int) error {
-	for version := from; version < to; version++ {
-		script := fmt.Sprintf("BEGIN IMMEDIATE; %s; PRAGMA user_version = %d; COMMIT", migrations[version], version+1)
-		if _, err := conn.ExecContext(context.Background(), script); err != nil {
-			return fmt.Errorf("migrating to format %d: %w", version+1, err)
-		}
-	}
-	return nil
 }
 
 // The signed head of the tree, and the key that signs it.

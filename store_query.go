@@ -1,20 +1,18 @@
 package main
 
-// Reading entries. No statement stays open while a caller is served, so a slow
-// client never keeps the WAL from starting over.
+// Reading entries: the walk through the index that every read takes, and the
+// pages and feeds that are built on it. No statement stays open while a caller
+// is served, so a slow client never keeps the WAL from starting over.
 
 import (
 	"cmp"
 	"context"
-	"database/sql"
-	"maps"
 	"math"
 	"slices"
+	"strconv"
 	"strings"
-	"time"
+	"unicode/utf8"
 )
-
-var labelColumns = strings.Join(labelNames[:], ", ")
 
 // A scope is whose entries a reader may see. Only authentication makes one;
 // the zero scope sees nothing.
@@ -30,319 +28,486 @@ func (s scope) String() string {
 	return "principal"
 }
 
-// A filter's empty fields match everything.
-type filter struct {
-	labels   labels // folded; the event may end in *
-	run      int64  // see runKey
-	text     string
-	from, to int64 // Unix microseconds: from <= timestamp < to
-}
-
-func (f filter) readsText() bool { return f.text != "" }
-
-var noFilter = filter{from: math.MinInt64, to: math.MaxInt64}
-
 // A selection is the entries that a read is about.
 type selection struct {
 	scope   scope
 	filter  filter
-	lastSeq int64 // later entries are left out
+	state   *storeState // the commit that it is read from
+	after   int64       // entries up to this seq are left out
+	lastSeq int64       // and so are those after this one
+}
+
+func newSelection(s scope, f filter, state *storeState) selection {
+	return selection{scope: s, filter: f, state: state, lastSeq: state.lastSeq}
+}
+
+// where returns all that the same reader may see, under another filter.
+func (sel selection) where(f filter) selection {
+	sel.filter = f
+	return sel
+}
+
+// conditions is the one place where a scope takes effect on entries.
+func (sel selection) conditions() []condition {
+	if sel.scope.global {
+		return sel.filter.conditions
+	}
+	return sel.filter.and(principalField, cmp.Or(sel.scope.principalID, "\x00")).conditions
+}
+
+type storedEntry struct {
+	seq  int64
+	text string
+}
+
+// A blockWalk finds a selection's entries, a block at a time. It rules out
+// blocks by their span, then by the terms of their segment, and reads the rest.
+type blockWalk struct {
+	selection
+	// order is that of segments, and of the blocks within each. Without it, it is seq order.
+	order func(a, b bounds) int
+	// wanted lets visit's findings rule out more. Without it, all blocks are.
+	wanted func(bounds) bool
+	// visit gets the matching rows of each block that has any. It may return errEnough.
+	visit func(b *indexBlock, rows []int) error
+
+	db         querier
+	conditions []condition
+	readAhead  int
+	rows       []int
+}
+
+func (s *store) walk(ctx context.Context, w blockWalk) error {
+	w.db, w.conditions, w.readAhead = s.readers, w.selection.conditions(), 1
+	segments := w.segments()
+	// A page is often full after one block, and a rare value needs every segment.
+	// So both segments and blocks are asked for in growing numbers.
+	for count := 1; len(segments) > 0; count *= 8 {
+		next := segments[:min(count, len(segments))]
+		segments = segments[len(next):]
+		spans, err := w.candidates(ctx, next)
+		if err == nil {
+			err = w.visitBlocks(ctx, spans)
+		}
+		if err == errEnough {
+			return nil
+		} else if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// bounds hold the least and the greatest timestamp and seq of a block or segment.
+type bounds struct{ low, high position }
+
+func (s blockSpan) bounds() bounds {
+	return bounds{position{s.oldest, s.firstSeq()}, position{s.newest, s.lastSeq()}}
+}
+
+type walkSegment struct {
+	number   int64
+	blocks   []blockSpan
+	bounds   bounds
+	crowded  bool // any of its blocks
+	hasTerms bool
+}
+
+// segments returns the open block as a segment of its own.
+func (w *blockWalk) segments() (segments []walkSegment) {
+	x := &w.state.index
+	start, _ := slices.BinarySearchFunc(x.sealed, w.after+1, func(s blockSpan, seq int64) int { return cmp.Compare(s.lastSeq(), seq) })
+	for spans := x.sealed[start:]; len(spans) > 0; {
+		s := walkSegment{number: spans[0].segment(), bounds: spans[0].bounds(), hasTerms: spans[0].segment() != x.open.segment()}
+		count := 0
+		for ; count < len(spans) && spans[count].segment() == s.number; count++ {
+			span := &spans[count]
+			s.bounds.low.timestamp = min(s.bounds.low.timestamp, span.oldest)
+			s.bounds.high = position{max(s.bounds.high.timestamp, span.newest), span.lastSeq()}
+			s.crowded = s.crowded || span.crowded
+		}
+		s.blocks, spans = spans[:count], spans[count:]
+		segments = append(segments, s)
+	}
+	if len(x.open.offsets) > 0 {
+		segments = append(segments, walkSegment{blocks: []blockSpan{x.open.blockSpan}, bounds: x.open.bounds()})
+	}
+	if w.order != nil {
+		slices.SortFunc(segments, func(a, b walkSegment) int { return w.order(a.bounds, b.bounds) })
+	}
+	return segments
+}
+
+func (w *blockWalk) mayHoldMatches(b bounds) bool {
+	inTime := b.high.timestamp >= w.filter.from && b.low.timestamp < w.filter.to
+	stillWanted := w.wanted == nil || w.wanted(b)
+	return inTime && b.low.seq <= w.lastSeq && stillWanted
+}
+
+// A blockSet says of each block in a segment whether it is in the set.
+type blockSet [segmentBlocks]bool
+
+// candidates returns the blocks of these segments that have to be read, in order.
+func (w *blockWalk) candidates(ctx context.Context, segments []walkSegment) (spans []blockSpan, err error) {
+	segments = slices.DeleteFunc(segments, func(s walkSegment) bool { return !w.mayHoldMatches(s.bounds) })
+	var withTerms []int64
+	for _, s := range segments {
+		if s.hasTerms {
+			withTerms = append(withTerms, s.number)
+		}
+	}
+	// For each condition that terms can answer, the blocks that may meet it.
+	var mayMeet []map[int64]*blockSet
+	for _, c := range w.conditions {
+		if ranges := termRanges(c); len(ranges) > 0 && len(withTerms) > 0 {
+			sets, err := w.blocksWithTerms(ctx, c, ranges, withTerms)
+			if err != nil {
+				return nil, err
+			}
+			mayMeet = append(mayMeet, sets)
+		}
+	}
+	for _, s := range segments {
+		sets := make([]*blockSet, 0, len(mayMeet))
+		if s.hasTerms {
+			for _, bySegment := range mayMeet {
+				sets = append(sets, bySegment[s.number])
+			}
+		}
+		if slices.Contains(sets, nil) && !s.crowded {
+			continue
+		}
+		start := len(spans)
+		for _, span := range s.blocks {
+			lacks := func(set *blockSet) bool { return set == nil || !set[span.number%segmentBlocks] }
+			if span.crowded || !slices.ContainsFunc(sets, lacks) {
+				spans = append(spans, span)
+			}
+		}
+		if w.order != nil {
+			slices.SortFunc(spans[start:], func(a, b blockSpan) int { return w.order(a.bounds(), b.bounds()) })
+		}
+	}
+	return spans, nil
+}
+
+// A termRange is the terms from low to high, both included.
+type termRange struct{ low, high string }
+
+// termRanges returns the terms that an entry needs one of to meet c, or none
+// if looking them up would take longer than it saves.
+func termRanges(c condition) (ranges []termRange) {
+	const lastTerm = "\xff"
+	hasManyValues := slices.Contains([]entryField{providerField, connectionField, runField, hostField}, c.field)
+	switch {
+	case c.negated && !hasManyValues:
+		return []termRange{{"", lastTerm}}
+	case c.negated || len(c.patterns) > 32:
+		return nil
+	}
+	for _, p := range c.patterns {
+		low := termOf(c.field, p.text).text
+		if p.kind == wholeValue {
+			ranges = append(ranges, termRange{low, low})
+		} else {
+			ranges = append(ranges, termRange{low, low + lastTerm})
+		}
+	}
+	return ranges
+}
+
+const termsQuery = `SELECT segment, term, blocks FROM json_each(?) CROSS JOIN terms
+	ON segment = value AND field = ? AND term BETWEEN CAST(? AS BLOB) AND CAST(? AS BLOB)`
+
+func (w *blockWalk) blocksWithTerms(ctx context.Context, c condition, ranges []termRange, segments []int64) (map[int64]*blockSet, error) {
+	sets := map[int64]*blockSet{}
+	var segment int64
+	var term, places string
+	for _, r := range ranges {
+		query := statement{termsQuery, []any{jsonNumbers(segments), c.field, r.low, r.high}}
+		err := query.each(ctx, w.db, func() error {
+			if c.negated && c.matches(term) {
+				return nil
+			}
+			if sets[segment] == nil {
+				sets[segment] = new(blockSet)
+			}
+			for _, place := range []byte(places) {
+				sets[segment][place%segmentBlocks] = true
+			}
+			return nil
+		}, &segment, &term, &places)
+		if err != nil {
+			return nil, err
+		}
+	}
+	return sets, nil
+}
+
+func jsonNumbers(numbers []int64) string {
+	text := []byte{'['}
+	for i, n := range numbers {
+		if i > 0 {
+			text = append(text, ',')
+		}
+		text = strconv.AppendInt(text, n, 10)
+	}
+	return string(append(text, ']'))
+}
+
+const blocksQuery = `SELECT key, data FROM json_each(?) CROSS JOIN blocks ON number = value`
+
+func (w *blockWalk) visitBlocks(ctx context.Context, spans []blockSpan) error {
+	for len(spans) > 0 {
+		if !w.mayHoldMatches(spans[0].bounds()) {
+			spans = spans[1:]
+			continue
+		}
+		blocks, used, err := w.readBlocks(ctx, spans)
+		if err != nil {
+			return err
+		}
+		for _, b := range blocks {
+			if err := w.visitBlock(ctx, b); err != nil {
+				return err
+			}
+		}
+		spans = spans[used:]
+	}
+	return nil
+}
+
+// readBlocks returns the first few of these blocks, and how many spans it has
+// dealt with. A block that has been archived meanwhile is left out.
+func (w *blockWalk) readBlocks(ctx context.Context, spans []blockSpan) (blocks []*indexBlock, used int, err error) {
+	const maxReadAhead, maxBytes = 32, 1 << 20
+	open := &w.state.index.open
+	var numbers []int64
+	for _, s := range spans[:min(len(spans), w.readAhead)] {
+		if s.number == open.number {
+			break
+		}
+		numbers = append(numbers, s.number)
+	}
+	if len(numbers) == 0 {
+		return []*indexBlock{open}, 1, nil
+	}
+	used, w.readAhead = len(numbers), min(2*w.readAhead, maxReadAhead)
+	var place, size int
+	var data []byte
+	err = statement{blocksQuery, []any{jsonNumbers(numbers)}}.each(ctx, w.db, func() error {
+		b, err := decodeBlock(spans[place], data)
+		blocks, size = append(blocks, b), size+len(data)
+		if err == nil && size > maxBytes {
+			used = place + 1
+			return errEnough
+		}
+		return err
+	}, &place, &data)
+	return blocks, used, err
+}
+
+func (w *blockWalk) visitBlock(ctx context.Context, b *indexBlock) (err error) {
+	if !w.mayHoldMatches(b.bounds()) {
+		return nil
+	}
+	rows := w.rows[:0]
+	for row, timestamp := range b.timestamps {
+		inTime := w.filter.from <= timestamp && timestamp < w.filter.to
+		if seq := b.seq(row); inTime && w.after < seq && seq <= w.lastSeq {
+			rows = append(rows, row)
+		}
+	}
+	w.rows = rows
+	for _, c := range w.conditions {
+		rows = b.keepMeeting(c, rows)
+	}
+	if len(rows) > 0 && w.filter.readsText() {
+		rows, err = w.keepWithText(ctx, b, rows)
+	}
+	if len(rows) == 0 || err != nil {
+		return err
+	}
+	return w.visit(b, rows)
+}
+
+// keepMeeting tests each of the block's values once, and then only looks up each row's.
+func (b *indexBlock) keepMeeting(c condition, rows []int) []int {
+	fields := []entryField{c.field}
+	if c.field == connectionField {
+		fields = keyFields
+	}
+	var rowMatches [blockSeqs]bool
+	for _, field := range fields {
+		var valueMatches [blockSeqs]bool
+		column := &b.columns[field]
+		for code, names := range column.values {
+			for name := range strings.SplitSeq(names, nameSeparator) {
+				valueMatches[code] = valueMatches[code] || c.matches(name)
+			}
+		}
+		for _, row := range rows {
+			rowMatches[row] = rowMatches[row] || valueMatches[column.codes[row]]
+		}
+	}
+	return slices.DeleteFunc(rows, func(row int) bool { return rowMatches[row] == c.negated })
+}
+
+// keepWithText reads the rows' entries. Bringing one into Go is dear, so SQLite
+// first passes over those that cannot match.
+func (w *blockWalk) keepWithText(ctx context.Context, b *indexBlock, rows []int) ([]int, error) {
+	query := statement{`SELECT seq, entry FROM events WHERE seq BETWEEN ? AND ? AND entry LIKE ?`,
+		[]any{b.seq(rows[0]), b.seq(rows[len(rows)-1]), likePattern(w.filter.requiredText())}}
+	if len(rows) < blockSeqs/2 {
+		query = statement{entriesQuery + ` AND entry LIKE ?`, []any{jsonNumbers(b.seqs(rows)), query.args[2]}}
+	}
+	var found [blockSeqs]bool
+	var parser jsonParser
+	var e storedEntry
+	err := query.each(ctx, w.db, func() error {
+		entry, _ := parser.parse(e.text)
+		found[e.seq-b.firstSeq()] = w.filter.textMatches(entry)
+		return nil
+	}, &e.seq, &e.text)
+	return slices.DeleteFunc(rows, func(row int) bool { return !found[b.offsets[row]] }), err
+}
+
+func (b *indexBlock) seqs(rows []int) []int64 {
+	seqs := make([]int64, len(rows))
+	for i, row := range rows {
+		seqs[i] = b.seq(row)
+	}
+	return seqs
+}
+
+// likePattern returns a pattern that the stored text of an entry matches if a
+// value holds all of these folded texts. It is made from the most telling one.
+//
+// LIKE ignores only the case of ASCII letters. So every other character is left
+// open, and so are i, k and s, which İ, ı, K and ſ fold to.
+func likePattern(texts []string) string {
+	var best string
+	fixed := func(pattern string) int { return len(pattern) - strings.Count(pattern, "_") }
+	for _, text := range texts {
+		quoted := string(appendString(nil, text))
+		pattern := strings.Map(func(r rune) rune {
+			if r >= utf8.RuneSelf || strings.ContainsRune("iks%", r) {
+				return '_'
+			}
+			return r
+		}, quoted[1:len(quoted)-1])
+		pattern = strings.Trim(pattern[:min(len(pattern), 100)], "_")
+		if fixed(pattern) > fixed(best) {
+			best = pattern
+		}
+	}
+	return "%" + best + "%"
+}
+
+const (
+	entriesQuery = `SELECT seq, entry FROM json_each(?) CROSS JOIN events WHERE seq = value`
+	maxPageBytes = 4 << 20 // a page of huge entries ends early, with a cursor
+)
+
+// entriesAt returns the entries of the first seqs, in that order, until they
+// hold maxBytes. It also says how many of the seqs it has dealt with.
+func (s *store) entriesAt(ctx context.Context, seqs []int64, maxBytes int) (entries []storedEntry, used int, err error) {
+	if len(seqs) == 0 {
+		return nil, 0, nil
+	}
+	var e storedEntry
+	used = len(seqs)
+	err = statement{entriesQuery, []any{jsonNumbers(seqs)}}.each(ctx, s.readers, func() error {
+		entries, maxBytes = append(entries, e), maxBytes-len(e.text)
+		if maxBytes <= 0 {
+			used = slices.Index(seqs, e.seq) + 1
+			return errEnough
+		}
+		return nil
+	}, &e.seq, &e.text)
+	return entries, used, err
 }
 
 // A position is a place in the order of pages: by timestamp, then seq.
 type position struct{ timestamp, seq int64 }
 
-type storedEntry struct {
-	position
-	text string
+var lastPosition = position{math.MaxInt64, math.MaxInt64}
+
+func (p position) compare(other position) int {
+	return cmp.Or(cmp.Compare(p.timestamp, other.timestamp), cmp.Compare(p.seq, other.seq))
 }
 
-const (
-	maxPageBytes = 4 << 20 // a page of huge entries ends early, with a cursor
-	searchChunk  = 2000    // entries that a text search takes from one statement
-	seqChunk     = 5000    // entries that a read in seq order passes in one statement
-)
-
-// labelCondition picks rows of labels. It is empty if all are wanted.
-func (sel selection) labelCondition() (st statement) {
-	if !sel.scope.global {
-		st.add(" AND principal_id = ?", sel.scope.principalID)
+// newest returns the last count positions before another, newest first.
+func (s *store) newest(ctx context.Context, sel selection, before position, count int) (found []position, err error) {
+	belongs := func(b bounds) bool {
+		improves := len(found) < count || b.high.compare(found[count-1]) > 0
+		return improves && b.low.compare(before) < 0
 	}
-	for i, wanted := range sel.filter.labels {
-		if prefix, open := strings.CutSuffix(wanted, "*"); open && i == eventLabel {
-			st.add(" AND instr(event, ?) = 1", prefix)
-		} else if wanted != "" {
-			st.add(" AND "+labelNames[i]+" = ?", wanted)
-		}
-	}
-	return st
-}
-
-// from returns the FROM and WHERE of the selection, for all but its text and
-// the end of its time range. A unary + keeps a term from choosing the index.
-//
-// With events_by_label, SQLite seeks once for each matching label, and under
-// ORDER BY with LIMIT it leaves a label at its first entry that is too old. So
-// a page costs by the number of labels, not of entries.
-func (sel selection) from(inSeqOrder bool) (st statement) {
-	labels, label := sel.labelCondition(), "+label"
-	switch {
-	case inSeqOrder:
-		st.text = " FROM events NOT INDEXED"
-	case sel.filter.run != 0:
-		st.text = " FROM events INDEXED BY events_by_run"
-	case labels.text != "":
-		st.text, label = " FROM events INDEXED BY events_by_label", "label"
-	default:
-		st.text = " FROM events INDEXED BY events_by_time"
-	}
-	st.add(" WHERE timestamp >= ? AND +seq <= ?", sel.filter.from, sel.lastSeq)
-	if sel.filter.run != 0 {
-		st.add(" AND run = ? AND run != 0", sel.filter.run)
-	}
-	if labels.text != "" {
-		st.add(" AND "+label+" IN (SELECT id FROM labels WHERE true"+labels.text+")", labels.args...)
-	}
-	return st
-}
-
-// pageStatement finds the page in the index alone, and only then reads entries.
-func (sel selection) pageStatement(before position, limit int) statement {
-	st, from := statement{text: "SELECT page.timestamp, page.seq, entry FROM (SELECT timestamp, seq"}, sel.from(false)
-	st.add(from.text, from.args...)
-	st.add(" AND (timestamp, seq) < (?, ?) ORDER BY timestamp DESC, seq DESC LIMIT ?) AS page", before.timestamp, before.seq, limit)
-	st.add(" CROSS JOIN events ON events.seq = page.seq ORDER BY page.timestamp DESC, page.seq DESC")
-	return st
-}
-
-// page returns up to limit entries older than before, newest first, and
-// whether there are more.
-func (s *store) page(ctx context.Context, sel selection, before position, limit int) (entries []storedEntry, more bool, err error) {
-	if sel.filter.to <= before.timestamp {
-		before = position{sel.filter.to, math.MinInt64}
-	}
-	chunk := limit + 1
-	if sel.filter.text != "" {
-		chunk = searchChunk
-	}
-	search, size := newTextSearch(sel.filter.text), 0
-	for rows := chunk; rows == chunk && !more && err == nil; {
-		var e storedEntry
-		rows = 0
-		err = sel.pageStatement(before, chunk).each(ctx, s.readers, func() error {
-			rows, before = rows+1, e.position
-			if !search.matches(e.text) {
-				return nil
-			}
-			if more = len(entries) == limit || size >= maxPageBytes; more {
-				return errEnough
-			}
-			entries, size = append(entries, e), size+len(e.text)
-			return nil
-		}, &e.timestamp, &e.seq, &e.text)
-	}
-	return entries, more, err
-}
-
-func (sel selection) seqStatement(after, through int64) statement {
-	st, from := statement{text: "SELECT seq, entry"}, sel.from(true)
-	st.add(from.text, from.args...)
-	st.add(" AND timestamp < ? AND seq > ? AND seq <= ? ORDER BY seq", sel.filter.to, after, through)
-	return st
-}
-
-// since returns up to limit entries after a seq, in seq order, and the seq
-// that it has looked through: reading on from there misses nothing.
-func (s *store) since(ctx context.Context, sel selection, after int64, limit, maxBytes int) (entries []storedEntry, through int64, err error) {
-	search, size, full := newTextSearch(sel.filter.text), 0, false
-	for through = min(after, sel.lastSeq); through < sel.lastSeq && !full && err == nil; {
-		var e storedEntry
-		after := through
-		// Starting from the next stored seq steps over a gap, however wide, in a damaged log.
-		err = s.readers.QueryRowContext(ctx, `SELECT coalesce(min(seq), ?) FROM events WHERE seq > ?`, sel.lastSeq, after).Scan(&through)
-		if err != nil {
-			break
-		}
-		through = min(min(through, maxSeq)+seqChunk, sel.lastSeq)
-		err = sel.seqStatement(after, through).each(ctx, s.readers, func() error {
-			if !search.matches(e.text) {
-				return nil
-			}
-			entries, size = append(entries, e), size+len(e.text)
-			if full = len(entries) == limit || size >= maxBytes; full {
-				through = e.seq
-				return errEnough
+	err = s.walk(ctx, blockWalk{
+		selection: sel,
+		order:     func(a, b bounds) int { return b.high.compare(a.high) },
+		wanted:    belongs,
+		visit: func(b *indexBlock, rows []int) error {
+			for _, row := range slices.Backward(rows) {
+				p := position{b.timestamps[row], b.seq(row)}
+				if belongs(bounds{p, p}) {
+					place, _ := slices.BinarySearchFunc(found, p, func(a, b position) int { return b.compare(a) })
+					found = slices.Insert(found[:min(len(found), count-1)], place, p)
+				}
 			}
 			return nil
-		}, &e.seq, &e.text)
-	}
-	return entries, through, err
+		},
+	})
+	return found, err
 }
 
-const (
-	maxBuckets = 100
-	topValues  = 8
-)
-
-type tally struct {
-	Count    int64 `json:"count"`
-	Failures int64 `json:"failures"` // entries whose status is failure
-}
-
-func (t *tally) add(other tally) {
-	t.Count += other.Count
-	t.Failures += other.Failures
-}
-
-// A bucket lasts until the next one starts. Buckets are cut at multiples of
-// their width, so the first and the last may be shorter.
-type bucket struct {
-	Start string `json:"start"`
-	tally
-}
-
-type topValue struct {
-	Value string `json:"value"`
-	tally
-	sample int64 // the seq of an entry that has the value
-}
-
-type summary struct {
-	Scope   string `json:"scope"`
-	LastSeq int64  `json:"last_seq"`
-	tally
-	BucketSeconds int64                 `json:"bucket_seconds"`
-	Buckets       []bucket              `json:"buckets"`
-	To            string                `json:"to"` // where the last bucket ends
-	Top           map[string][]topValue `json:"top"`
-	Distinct      map[string]int        `json:"distinct"` // how many values each top list was chosen from
-}
-
-// bucketWidth returns the shortest round width that cuts span into at most
-// maxBuckets, both in microseconds.
-func bucketWidth(span int64) int64 {
-	const day = 24 * time.Hour
-	var width int64
-	for _, d := range []time.Duration{time.Second, 5 * time.Second, 15 * time.Second, time.Minute, 5 * time.Minute,
-		15 * time.Minute, 30 * time.Minute, time.Hour, 3 * time.Hour, 6 * time.Hour, 12 * time.Hour, day, 2 * day, 7 * day} {
-		if width = d.Microseconds(); span/width <= maxBuckets-2 {
-			break
-		}
-	}
-	for span/width > maxBuckets-2 {
-		width *= 2
-	}
-	return width
-}
-
-// rangeStatement selects columns of the entries in the selection's time range.
-func (sel selection) rangeStatement(columns string) statement {
-	st, from := statement{text: "SELECT " + columns}, sel.from(false)
-	st.add(from.text, from.args...)
-	st.add(" AND timestamp < ?", sel.filter.to)
-	return st
-}
-
-// boundRange gives an open time range ends: the oldest entry, and now or the newest.
-func (s *store) boundRange(ctx context.Context, sel selection) (from, to int64, err error) {
-	edge := func(order string, otherwise int64) int64 {
-		st := sel.rangeStatement("timestamp")
-		if e := s.readers.QueryRowContext(ctx, st.text+" ORDER BY timestamp "+order+" LIMIT 1", st.args...).Scan(&otherwise); e != sql.ErrNoRows {
-			err = cmp.Or(err, e)
-		}
-		return otherwise
-	}
-	if from, to = sel.filter.from, sel.filter.to; to == noFilter.to {
-		now := s.now().UnixMicro()
-		to = max(now, edge("DESC", now)) + 1
-	}
-	if from == noFilter.from {
-		from = edge("ASC", to)
-	}
-	return from, to, err
-}
-
-// summarize reads only the entries within the time range.
-func (s *store) summarize(ctx context.Context, sel selection) (summary, error) {
-	from, to, err := s.boundRange(ctx, sel)
+// page returns up to limit entries older than before, newest first, and where
+// the page ends if there are more.
+func (s *store) page(ctx context.Context, sel selection, before position, limit int) (entries []storedEntry, end *position, err error) {
+	found, err := s.newest(ctx, sel, before, limit+1)
 	if err != nil {
-		return summary{}, err
+		return nil, nil, err
 	}
-	sel.filter.from, sel.filter.to = from, to
-	width := bucketWidth(to - from)
-	start := from - (from%width+width)%width
-	sum := summary{Scope: sel.scope.String(), LastSeq: sel.lastSeq, BucketSeconds: width / 1e6, Buckets: []bucket{},
-		To: formatTime(time.UnixMicro(to))}
-	for at := start; at < to && from < to; at += width {
-		sum.Buckets = append(sum.Buckets, bucket{Start: formatTime(time.UnixMicro(max(at, from)))})
+	var seqs []int64
+	for _, p := range found[:min(len(found), limit)] {
+		seqs = append(seqs, p.seq)
 	}
+	entries, used, err := s.entriesAt(ctx, seqs, maxPageBytes)
+	if err == nil && used < len(found) {
+		end = &found[used-1]
+	}
+	return entries, end, err
+}
 
-	columns := "timestamp, seq, label, +label IN (SELECT id FROM labels WHERE status = 'failure'), "
-	if sel.filter.text == "" {
-		columns += "''"
-	} else {
-		columns += "entry"
+// since returns up to limit entries after a seq, in seq order, and the seq that
+// it has looked through: reading on from there misses nothing.
+func (s *store) since(ctx context.Context, sel selection, after int64, limit, maxBytes int) (entries []storedEntry, through int64, err error) {
+	sel.after = max(after, sel.state.archived.through)
+	if sel.after >= sel.lastSeq {
+		return nil, sel.lastSeq, nil
 	}
-	var (
-		e      storedEntry
-		label  int64
-		one    = tally{Count: 1}
-		search = newTextSearch(sel.filter.text)
-		counts = map[int64]topValue{} // by label
-	)
-	err = sel.rangeStatement(columns).each(ctx, s.readers, func() error {
-		if search.matches(e.text) {
-			sum.add(one)
-			sum.Buckets[(e.timestamp-start)/width].add(one)
-			count := counts[label]
-			count.add(one)
-			count.sample = e.seq
-			counts[label] = count
+	if sel.scope.global && sel.filter.matchesAll() {
+		// A full export is evidence, so it shows what the table holds, whatever the index says.
+		entries, err = readEntries(ctx, s.readers, sel.after, sel.lastSeq, limit, maxBytes)
+		if len(entries) == 0 {
+			return nil, sel.lastSeq, err
+		}
+		return entries, entries[len(entries)-1].seq, err
+	}
+	var seqs []int64
+	err = s.walk(ctx, blockWalk{selection: sel, visit: func(b *indexBlock, rows []int) error {
+		seqs = append(seqs, b.seqs(rows)...)
+		if len(seqs) >= limit {
+			return errEnough
 		}
 		return nil
-	}, &e.timestamp, &e.seq, &label, &one.Failures, &e.text)
+	}})
 	if err != nil {
-		return summary{}, err
+		return nil, 0, err
 	}
-	sum.Top, sum.Distinct, err = s.rankValues(ctx, counts)
-	return sum, err
-}
-
-// rankValues turns counts by label into the most common values of four keys.
-func (s *store) rankValues(ctx context.Context, counts map[int64]topValue) (top map[string][]topValue, distinct map[string]int, err error) {
-	ids := value{kind: jsonArray}
-	for id := range counts {
-		ids.items = append(ids.items, intMember("", id))
+	entries, used, err := s.entriesAt(ctx, seqs[:min(len(seqs), limit)], maxBytes)
+	if used == len(seqs) && used < limit {
+		return entries, sel.lastSeq, err
 	}
-	top, distinct = map[string][]topValue{}, map[string]int{}
-	for _, name := range []string{"provider", "identity", "connection", "event"} {
-		var id int64
-		var text string
-		byText := map[string]topValue{}
-		st := statement{"SELECT id, " + name + " FROM labels WHERE id IN (SELECT value FROM json_each(?)) AND " + name + " != ''", []any{string(appendJSON(nil, ids))}}
-		err := st.each(ctx, s.readers, func() error {
-			v := byText[text]
-			v.add(counts[id].tally)
-			v.Value, v.sample = text, max(v.sample, counts[id].sample)
-			byText[text] = v
-			return nil
-		}, &id, &text)
-		if err != nil {
-			return nil, nil, err
-		}
-		ranked := slices.SortedFunc(maps.Values(byText), func(a, b topValue) int {
-			return cmp.Or(cmp.Compare(b.Count, a.Count), cmp.Compare(a.Value, b.Value))
-		})
-		distinct[name] = len(ranked)
-		top[name] = append([]topValue{}, ranked[:min(len(ranked), topValues)]...)
-		for i := range top[name] { // labels are folded; an entry has the spelling
-			v := &top[name][i]
-			if err := s.readers.QueryRowContext(ctx, `SELECT entry FROM events WHERE seq = ?`, v.sample).Scan(&text); err != nil {
-				return nil, nil, err
-			}
-			entry, _ := parseJSON(text)
-			v.Value = cmp.Or(entry.get(name).text, v.Value)
-		}
-	}
-	return top, distinct, nil
+	return entries, seqs[used-1], err
 }

@@ -21,13 +21,15 @@ import (
 // openDatabase puts pragmas in the DSN, so that every pooled connection has
 // them. temp_store keeps SQLite from writing outside the home.
 func openDatabase(path, options string) (*sql.DB, error) {
-	path, err := filepath.Abs(path)
-	if err != nil {
-		return nil, err
+	return sql.Open("sqlite", databaseURI(path, "_pragma=busy_timeout(2000)&_pragma=temp_store(memory)&"+options))
+}
+
+func databaseURI(path, options string) string {
+	if absolute, err := filepath.Abs(path); err == nil {
+		path = absolute
 	}
-	dsn := url.URL{Scheme: "file", Path: "/" + strings.TrimPrefix(filepath.ToSlash(path), "/"),
-		RawQuery: "_pragma=busy_timeout(2000)&_pragma=temp_store(memory)&" + options}
-	return sql.Open("sqlite", dsn.String())
+	uri := url.URL{Scheme: "file", Path: "/" + strings.TrimPrefix(filepath.ToSlash(path), "/"), RawQuery: options}
+	return uri.String()
 }
 
 // readDatabase runs read on a database without changing or creating any file,
@@ -95,18 +97,16 @@ type querier interface {
 	QueryRowContext(ctx context.Context, query string, args ...any) *sql.Row
 }
 
-// A preparer is a *sql.DB or *sql.Conn.
+// A preparer is a *sql.DB, *sql.Conn or *sql.Tx.
 type preparer interface {
 	querier
 	PrepareContext(ctx context.Context, query string) (*sql.Stmt, error)
 	ExecContext(ctx context.Context, query string, args ...any) (sql.Result, error)
 }
 
-// maxPrepared bounds the statements that are kept: filters combine in many ways.
-const maxPrepared = 200
-
-// preparedStatements runs queries, and prepares each text only once. A text
-// that it has no room for, or cannot prepare, goes to the database as it is.
+// preparedStatements runs queries, and prepares each text only once. The texts
+// are the program's own, and so few. One that cannot be prepared goes to the
+// database as it is, which then reports why.
 type preparedStatements struct {
 	db     preparer
 	mu     sync.Mutex
@@ -119,9 +119,9 @@ func newPreparedStatements(db preparer) *preparedStatements {
 
 func (p *preparedStatements) prepared(ctx context.Context, query string) *sql.Stmt {
 	p.mu.Lock()
-	stmt, full := p.byText[query], len(p.byText) >= maxPrepared
+	stmt := p.byText[query]
 	p.mu.Unlock()
-	if stmt != nil || full {
+	if stmt != nil {
 		return stmt
 	}
 	stmt, err := p.db.PrepareContext(ctx, query) // may wait for a connection, so mu is not held
@@ -159,6 +159,11 @@ func (p *preparedStatements) ExecContext(ctx context.Context, query string, args
 	return p.db.ExecContext(ctx, query, args...)
 }
 
+func (p *preparedStatements) exec(query string, args ...any) error {
+	_, err := p.ExecContext(context.Background(), query, args...)
+	return err
+}
+
 // close is needed only on a *sql.Conn. A *sql.DB closes its own statements.
 func (p *preparedStatements) close() {
 	for _, stmt := range p.byText {
@@ -170,11 +175,6 @@ func (p *preparedStatements) close() {
 type statement struct {
 	text string
 	args []any
-}
-
-func (st *statement) add(text string, args ...any) {
-	st.text += text
-	st.args = append(st.args, args...)
 }
 
 // errEnough, returned by a row's callback, ends the query without an error.

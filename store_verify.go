@@ -4,16 +4,14 @@ package main
 // and work while one writes.
 
 import (
+	"bytes"
+	"cmp"
 	"context"
 	"database/sql"
-	"errors"
 	"fmt"
 	"maps"
-	"math"
 	"os"
 	"slices"
-	"strings"
-	"time"
 )
 
 // verifyDatabase returns start after it has taken every entry of the database,
@@ -23,40 +21,46 @@ func verifyDatabase(ctx context.Context, path string, key verifierKey, start ver
 	err = readDatabase(path, func(db *sql.DB) error {
 		v = start
 		v.claims, v.problems = slices.Clone(start.claims), slices.Clone(start.problems)
-		check := databaseCheck{verification: &v, db: db, labels: map[int64]labels{}, replayed: newAccounts()}
-		return check.run(ctx, key)
+		check := databaseCheck{verification: &v, key: key}
+		return check.run(ctx, db)
 	})
 	return v, err
 }
 
 type databaseCheck struct {
 	*verification
-	db *sql.DB
+	key verifierKey
 
-	head      head
-	hasHead   bool
-	storedSeq int64     // the last row's, when head and accounts were read
-	stored    *accounts // as the tables have it
-	replayed  *accounts // as the entries have it
-	labels    map[int64]labels
-	parser    jsonParser
+	db       querier // one transaction, so that all it reads is of one moment
+	format   int
+	head     head
+	hasHead  bool
+	replayed *accounts // as the entries have them
+	index    indexCheck
+	parser   jsonParser
 }
 
-func (c *databaseCheck) run(ctx context.Context, key verifierKey) error {
-	version, err := formatVersion(c.db)
+func (c *databaseCheck) run(ctx context.Context, db *sql.DB) (err error) {
+	c.format, err = formatVersion(db)
 	if err != nil {
 		return err
 	}
-	if version == 0 {
+	if c.format == 0 {
 		c.problem("the database is empty: every entry is missing")
 		return nil
 	}
-	if err := c.checkSchema(ctx, version); err != nil {
-		return err
-	}
-	err = c.readSnapshot(ctx, key)
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	var pagesVerdict string
+	pagesErr := make(chan error, 1)
+	go func() { pagesErr <- db.QueryRowContext(ctx, `PRAGMA integrity_check(1)`).Scan(&pagesVerdict) }()
+
+	err = c.checkSnapshot(ctx, db)
 	if err == nil {
-		err = c.checkContents(ctx)
+		err = <-pagesErr
+	}
+	if err == nil && pagesVerdict != "ok" {
+		c.problem("an index or page of the database is damaged: %s", pagesVerdict)
 	}
 	if len(c.problems) > 0 && ctx.Err() == nil {
 		return nil // what could not be read follows from what was found
@@ -64,26 +68,41 @@ func (c *databaseCheck) run(ctx context.Context, key verifierKey) error {
 	return err
 }
 
+func (c *databaseCheck) checkSnapshot(ctx context.Context, db *sql.DB) error {
+	tx, err := db.BeginTx(ctx, nil)
+	if err != nil {
+		return err
+	}
+	defer tx.Rollback()
+	c.db, c.replayed = newPreparedStatements(tx), newAccounts()
+	c.index = indexCheck{verification: c.verification, db: c.db, earlier: newEarlierCalls()}
+	steps := []func(context.Context) error{c.checkSchema, c.checkHead, c.checkRows, c.checkAccounts, c.index.finish}
+	if c.format == 1 {
+		steps = []func(context.Context) error{c.checkSchema, c.checkHead, c.checkRows, c.checkAccounts, c.checkFormat1Columns}
+	}
+	for _, step := range steps {
+		if err := step(ctx); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 // checkSchema compares tables and indexes with those of a new database.
 // Triggers only stop accidents, and indexes that a user added do no harm.
-func (c *databaseCheck) checkSchema(ctx context.Context, version int) error {
+func (c *databaseCheck) checkSchema(ctx context.Context) error {
 	fresh, err := sql.Open("sqlite", ":memory:")
 	if err != nil {
 		return err
 	}
 	defer fresh.Close()
-	conn, err := fresh.Conn(ctx)
-	if err != nil {
-		return err
-	}
-	defer conn.Close()
-	if err := migrate(conn, 0, version); err != nil {
+	fresh.SetMaxOpenConns(1) // each connection would have a database of its own
+	if _, err := fresh.Exec(schemas[c.format]); err != nil {
 		return err
 	}
 	var name, want string
-	return statement{text: `SELECT name, sql FROM sqlite_schema WHERE sql IS NOT NULL`}.each(ctx, conn, func() error {
-		var same bool
-		err := c.db.QueryRowContext(ctx, `SELECT EXISTS (SELECT 1 FROM sqlite_schema WHERE name = ? AND sql = ?)`, name, want).Scan(&same)
+	return statement{text: `SELECT name, sql FROM sqlite_schema WHERE sql IS NOT NULL`}.each(ctx, fresh, func() error {
+		same, err := hasRow(ctx, c.db, `SELECT 1 FROM sqlite_schema WHERE name = ? AND sql = ?`, name, want)
 		if err == nil && !same {
 			c.problem("the table or index %s was dropped or redefined", name)
 		}
@@ -91,33 +110,31 @@ func (c *databaseCheck) checkSchema(ctx context.Context, version int) error {
 	}, &name, &want)
 }
 
-// readSnapshot reads what must agree with each other in one transaction.
-// Entries never change, so they can be read later, a chunk at a time.
-func (c *databaseCheck) readSnapshot(ctx context.Context, key verifierKey) error {
-	tx, err := c.db.BeginTx(ctx, nil)
+func hasRow(ctx context.Context, db querier, query string, args ...any) (found bool, err error) {
+	err = db.QueryRowContext(ctx, `SELECT EXISTS (`+query+`)`, args...).Scan(&found)
+	return found, err
+}
+
+func (c *databaseCheck) checkHead(context.Context) error {
+	stored, err := readHead(c.db)
 	if err != nil {
 		return err
 	}
-	defer tx.Rollback()
-	stored, err := readHead(tx)
+	signed, err := parseCheckpoint(stored.checkpoint)
 	if err != nil {
-		return err
-	}
-	if signed, err := parseCheckpoint(stored.checkpoint); err != nil {
 		c.problem("the database's signed head is missing or unreadable")
-	} else if c.trust(signed, "the database's head", key) {
-		c.head, c.hasHead = stored.open(key)
-		if !c.hasHead {
-			c.problem("the tree in the database's head is not the one that was signed")
-		} else if c.head.seq != signed.size {
-			c.problem("the database's head is at seq %d, but signs %d entries", c.head.seq, signed.size)
-		}
+		return nil
 	}
-	if err := tx.QueryRowContext(ctx, lastSeqQuery).Scan(&c.storedSeq); err != nil {
-		return err
+	if !c.trust(signed, "the database's head", c.key) {
+		return nil
 	}
-	c.stored, err = loadAccounts(tx)
-	return err
+	c.head, c.hasHead = stored.open(c.key)
+	if !c.hasHead {
+		c.problem("the tree in the database's head is not the one that was signed")
+	} else if c.head.seq != signed.size {
+		c.problem("the database's head is at seq %d, but signs %d entries", c.head.seq, signed.size)
+	}
+	return nil
 }
 
 // An exact refuses the conversions that database/sql would make: to SQLite a
@@ -135,51 +152,16 @@ func (e *exact[T]) Scan(src any) error {
 func (e exact[T]) is(want T) bool { return e.ok && e.value == want }
 
 type eventRow struct {
-	seq                         int64
-	timestamp, label, run, leaf exact[int64]
-	eventID, entry              exact[string]
-}
-
-func (c *databaseCheck) checkContents(ctx context.Context) error {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	var indexVerdict string
-	indexErr := make(chan error, 1)
-	go func() {
-		// Filters read the indexes, so an entry that is gone from one is hidden.
-		indexErr <- c.db.QueryRowContext(ctx, `PRAGMA integrity_check(1)`).Scan(&indexVerdict)
-	}()
-	err := c.checkRows(ctx)
-	if err != nil {
-		cancel()
-		<-indexErr
-		return err
-	}
-	compareTable(c.verification, "principal", c.stored.principals, c.replayed.principals)
-	compareTable(c.verification, "identity", c.stored.identities, c.replayed.identities)
-	err = <-indexErr
-	if err == nil && indexVerdict != "ok" {
-		c.problem("an index or page of the database is damaged: %s", indexVerdict)
-	}
-	return err
+	seq            int64
+	leaf           exact[int64]
+	eventID, entry exact[string]
 }
 
 func (c *databaseCheck) checkRows(ctx context.Context) error {
 	var row eventRow
-	const lowestSeq = int64(math.MinInt64) // a forged row may have any
-	for from, rows := lowestSeq, seqChunk; rows == seqChunk && row.seq < c.storedSeq; from = row.seq + 1 {
-		rows = 0
-		st := statement{`SELECT seq, timestamp, label, run, event_id, leaf, entry FROM events
-			WHERE seq BETWEEN ? AND ? ORDER BY seq LIMIT ?`, []any{from, c.storedSeq, seqChunk}}
-		err := st.each(context.Background(), c.db, func() error {
-			rows++
-			return c.checkRow(ctx, &row)
-		}, &row.seq, &row.timestamp, &row.label, &row.run, &row.eventID, &row.leaf, &row.entry)
-		if err = errors.Join(err, ctx.Err()); err != nil {
-			return err
-		}
-	}
-	return nil
+	query := statement{text: `SELECT seq, event_id, leaf, entry FROM events ORDER BY seq`}
+	// A context that can end costs each of the small queries within a goroutine.
+	return query.each(ctx, c.db, func() error { return c.checkRow(context.WithoutCancel(ctx), &row) }, &row.seq, &row.eventID, &row.leaf, &row.entry)
 }
 
 func (c *databaseCheck) checkRow(ctx context.Context, row *eventRow) error {
@@ -193,16 +175,32 @@ func (c *databaseCheck) checkRow(ctx context.Context, row *eventRow) error {
 	case !ok || parseErr != nil || !row.leaf.is(hashStart(leaf)):
 		c.problem("seq %d: the entry was edited, or its leaf column was", row.seq)
 	default:
-		if err := c.checkColumns(ctx, row, entry); err != nil {
-			return err
-		}
+		c.checkColumn(row.seq, "event_id", row.eventID.is(entry.get("event_id").text))
 	}
 	c.replayed.replay(entry)
 	if c.hasHead && c.tree.size == c.head.before.size && len(c.problems) == 0 {
 		c.locateChange(leaf)
 	}
 	c.add(row.seq, leaf)
-	return nil
+	if c.format == 1 {
+		return nil
+	}
+	return c.index.add(ctx, row.seq, factsOf(entry))
+}
+
+func (c *databaseCheck) checkColumn(seq int64, column string, agrees bool) {
+	if !agrees {
+		c.problem("seq %d: the entry disagrees with its column %s", seq, column)
+	}
+}
+
+func (c *databaseCheck) checkAccounts(context.Context) error {
+	stored, err := loadAccounts(c.db)
+	if err == nil {
+		compareTable(c.verification, "principal", stored.principals, c.replayed.principals)
+		compareTable(c.verification, "identity", stored.identities, c.replayed.identities)
+	}
+	return err
 }
 
 // locateChange places a change whose author mended the leaf column too. The
@@ -220,62 +218,6 @@ func (c *databaseCheck) locateChange(lastLeaf digest) {
 	if lastLeaf != c.head.leaf {
 		c.problem("seq %d: the entry is not the one that was signed", first)
 	}
-}
-
-func (c *databaseCheck) checkColumns(ctx context.Context, row *eventRow, entry value) error {
-	var want lookup
-	want.setLabels(entry)
-	stamp, _ := parseTime(entry.get("timestamp").text, time.UTC)
-	have, err := c.labelsOf(ctx, row.label)
-	if err != nil {
-		return err
-	}
-	var wrong []string
-	note := func(column string, agrees bool) {
-		if !agrees {
-			wrong = append(wrong, column)
-		}
-	}
-	note("timestamp", row.timestamp.is(stamp.UnixMicro()))
-	note("run", row.run.is(want.run))
-	note("event_id", row.eventID.is(entry.get("event_id").text))
-	if have != want.labels {
-		for i, name := range labelNames {
-			note("label ("+name+")", have[i] == want.labels[i])
-		}
-	}
-	if wrong != nil {
-		c.problem("seq %d: the entry disagrees with its column %s", row.seq, strings.Join(wrong, ", "))
-	}
-	return nil
-}
-
-// labelsOf returns empty labels, which no entry has, for a row that is missing
-// or not all text.
-func (c *databaseCheck) labelsOf(ctx context.Context, id exact[int64]) (labels, error) {
-	l, cached := c.labels[id.value]
-	if cached || !id.ok {
-		return l, nil
-	}
-	var columns [len(labelNames)]exact[string]
-	targets := make([]any, len(columns))
-	for i := range columns {
-		targets[i] = &columns[i]
-	}
-	err := c.db.QueryRowContext(ctx, `SELECT `+labelColumns+` FROM labels WHERE id = ?`, id.value).Scan(targets...)
-	if err != nil && err != sql.ErrNoRows {
-		return l, err
-	}
-	if !slices.ContainsFunc(columns[:], func(column exact[string]) bool { return !column.ok }) {
-		for i := range l {
-			l[i] = columns[i].value
-		}
-	}
-	if len(c.labels) >= 1<<15 {
-		clear(c.labels)
-	}
-	c.labels[id.value] = l
-	return l, nil
 }
 
 func compareTable[T interface {
@@ -298,6 +240,102 @@ func compareTable[T interface {
 	}
 }
 
+// An indexCheck builds the index from the entries again, and compares it with
+// the stored one. Filters and scope go by the index, so a change to it hides
+// entries, or shows them to the wrong reader.
+type indexCheck struct {
+	*verification
+	db      querier
+	after   int64 // entries up to here are archived, and so not in the index
+	built   entryIndex
+	terms   int
+	earlier earlierCalls
+	// The first difference. It is reported only if the entries are whole, since
+	// a changed entry differs from the index too.
+	difference string
+}
+
+func (c *indexCheck) differs(format string, args ...any) {
+	c.difference = cmp.Or(c.difference, fmt.Sprintf(format, args...))
+}
+
+func (c *indexCheck) add(ctx context.Context, seq int64, f facts) error {
+	if seq <= c.after || c.difference != "" {
+		return nil
+	}
+	for _, use := range c.earlier.uncoveredUses(&f) {
+		covered, err := hasRow(ctx, c.db, coveringFirst+` AND seq <= ?5`, use.host, use.key, use.principal, f.timestamp, seq)
+		if err != nil {
+			return err
+		} else if !covered {
+			c.differs("seq %d: the table firsts lacks this call's host or key", seq)
+		}
+	}
+	b := c.built.add(seq, &f)
+	if b == nil {
+		return nil
+	}
+	same, err := hasRow(ctx, c.db, `SELECT 1 FROM blocks WHERE (number, oldest, newest, crowded, data) = (?, ?, ?, ?, ?)`,
+		b.number, b.oldest, b.newest, b.crowded, b.data)
+	if !same {
+		c.differs("%s: the entries disagree with their row in the table blocks", seqRange(b.firstSeq(), b.lastSeq()))
+	}
+	if err != nil || !b.endsSegment {
+		return err
+	}
+	return c.checkTerms(ctx, b)
+}
+
+func (c *indexCheck) checkTerms(ctx context.Context, last *sealedBlock) error {
+	wanted, err := segmentTerms(ctx, c.db, last.segment())
+	if err != nil {
+		return err
+	}
+	c.terms += len(wanted)
+	var term indexTerm
+	var places []byte
+	err = statement{`SELECT field, term, blocks FROM terms WHERE segment = ?`, []any{last.segment()}}.each(ctx, c.db, func() error {
+		if bytes.Equal(wanted[term], places) {
+			delete(wanted, term)
+		}
+		return nil
+	}, &term.field, &term.text, &places)
+	if len(wanted) > 0 {
+		c.differs("%s: the entries disagree with their rows in the table terms", seqRange(last.segment()*segmentBlocks*blockSeqs+1, last.lastSeq()))
+	}
+	return err
+}
+
+// finish looks for rows that no entry gives.
+func (c *indexCheck) finish(ctx context.Context) error {
+	var blocks, terms int
+	err := c.db.QueryRowContext(ctx, `SELECT (SELECT count(*) FROM blocks), (SELECT count(*) FROM terms)`).Scan(&blocks, &terms)
+	if err != nil {
+		return err
+	}
+	if blocks != len(c.built.sealed) || terms != c.terms {
+		c.differs("the table blocks or terms has rows that no entry gives")
+	}
+	var use firstUse
+	var timestamp, seq int64
+	var text string
+	var parser jsonParser
+	query := statement{`SELECT host, key, principal_id, timestamp, firsts.seq, coalesce(entry, '') FROM firsts LEFT JOIN events USING (seq)
+		WHERE firsts.seq > ?1 OR ?1 = 0`, []any{c.after}}
+	err = query.each(ctx, c.db, func() error {
+		entry, _ := parser.parse(text)
+		if f := factsOf(entry); f.timestamp != timestamp || !slices.Contains(usesOf(&f), use) {
+			c.differs("seq %d: the table firsts has a row for it that the entry does not give", seq)
+		}
+		return nil
+	}, &use.host, &use.key, &use.principal, &timestamp, &seq, &text)
+	cutOff := slices.ContainsFunc(c.claims, func(claimed claim) bool { return claimed.size > c.lastSeq })
+	if c.difference != "" && len(c.problems) == 0 && !cutOff {
+		c.problem("%s", c.difference)
+	}
+	return err
+}
+
 // copyDatabase writes a snapshot of one moment to a new file, and syncs it.
 func copyDatabase(ctx context.Context, from, to string) error {
 	err := readDatabase(from, func(db *sql.DB) error {
@@ -313,11 +351,7 @@ func copyDatabase(ctx context.Context, from, to string) error {
 	if err != nil {
 		return fmt.Errorf("cannot copy %s: %w", from, err)
 	}
-	f, err := os.OpenFile(to, os.O_WRONLY, 0)
-	if err != nil {
-		return err
-	}
-	return errors.Join(f.Sync(), f.Close())
+	return syncFile(to)
 }
 
 // A logSize is how much a database holds.

@@ -21,7 +21,6 @@ import (
 const (
 	maxCommitEntries = 4000
 	maxCommitBytes   = 8 << 20
-	maxCachedLabels  = 4 << 20 // bytes
 	idleAfter        = 3 * time.Second
 )
 
@@ -89,10 +88,9 @@ type writer struct {
 	logger     *log.Logger
 	files      databaseFiles
 
-	head       head // as last committed
-	labelIDs   map[labels]int64
-	labelBytes int
-	text       []byte // scratch
+	head    head // as last committed
+	indexer indexWriter
+	text    []byte // scratch
 }
 
 func (w *writer) run() {
@@ -178,6 +176,8 @@ func (w *writer) serve(batch []*writeJob) {
 type commitState struct {
 	head     head
 	accounts *accounts
+	index    entryIndex
+	archived archivedRange
 	received time.Time
 	known    map[senderID]int64 // the seq of each sent id that is in the log
 	grown    bool
@@ -185,7 +185,7 @@ type commitState struct {
 
 type senderID struct{ identity, eventID string }
 
-func (d *draft) senderID() senderID { return senderID{d.labels[identityLabel], d.eventID} }
+func (d *draft) senderID() senderID { return senderID{fold(d.values[identityField]), d.eventID} }
 
 func (w *writer) transact(batch []*writeJob) (err error) {
 	if err := w.checkFiles(); err != nil {
@@ -197,10 +197,11 @@ func (w *writer) transact(batch []*writeJob) (err error) {
 	defer func() {
 		if err != nil {
 			w.exec(`ROLLBACK`) // fails only if SQLite has rolled back by itself
-			w.forgetLabels()
+			clear(w.indexer.earlier.earliest)
 		}
 	}()
-	c := &commitState{head: w.head, accounts: w.store.state.Load().accounts, received: w.store.now()}
+	before := w.store.state.Load()
+	c := &commitState{head: w.head, accounts: before.accounts, index: before.index, archived: before.archived, received: w.store.now()}
 	var last int64
 	if err := w.queryRow(lastSeqQuery).Scan(&last); err != nil {
 		return err
@@ -231,12 +232,11 @@ func (w *writer) transact(batch []*writeJob) (err error) {
 		return err
 	}
 	w.head = c.head
-	w.publish(c.accounts)
+	w.publish(c)
 	return w.checkFiles()
 }
 
-const findIDsQuery = `SELECT identity, event_id, seq FROM json_each(?) AS sent
-	CROSS JOIN events INDEXED BY events_by_id ON event_id = sent.value CROSS JOIN labels ON labels.id = label`
+const findIDsQuery = `SELECT event_id, seq, entry FROM json_each(?) CROSS JOIN events INDEXED BY events_by_id ON event_id = value`
 
 // findKnown looks up all the ids that senders chose, in one query.
 func (w *writer) findKnown(batch []*writeJob) (map[senderID]int64, error) {
@@ -253,9 +253,15 @@ func (w *writer) findKnown(batch []*writeJob) (map[senderID]int64, error) {
 		return known, nil
 	}
 	query := statement{findIDsQuery, []any{"[" + string(w.text[1:]) + "]"}}
-	var id senderID
-	var seq int64
-	return known, query.each(context.Background(), w.statements, func() error { known[id] = seq; return nil }, &id.identity, &id.eventID, &seq)
+	var id string
+	var e storedEntry
+	var parser jsonParser
+	return known, query.each(context.Background(), w.statements, func() error {
+		entry, _ := parser.parse(e.text)
+		sender := strings.Clone(fold(shorten(entry.get("identity").text))) // or it would keep the entry alive
+		known[senderID{sender, id}] = e.seq
+		return nil
+	}, &id, &e.seq, &e.text)
 }
 
 // apply writes the job, or refuses it: then it sets job.err, and has written
@@ -333,20 +339,19 @@ func (w *writer) dropRetries(c *commitState, job *writeJob) ([]*draft, error) {
 // finds each index's end once for all of them.
 const rowsAtOnce = 50
 
-const insertOne = `INSERT INTO events VALUES (?, ?, ?, ?, ?, ?, ?)`
+const insertOne = `INSERT INTO events VALUES (?, ?, ?, ?)`
 
-var insertMany = insertOne + strings.Repeat(", (?, ?, ?, ?, ?, ?, ?)", rowsAtOnce-1)
+var insertMany = insertOne + strings.Repeat(", (?, ?, ?, ?)", rowsAtOnce-1)
 
 func (w *writer) insert(c *commitState, query string, drafts []*draft) error {
-	columns := make([]any, 0, 7*len(drafts))
+	columns := make([]any, 0, 4*len(drafts))
 	for _, d := range drafts {
-		label, err := w.labelID(d.labels)
-		if err != nil {
+		c.head.seq++
+		stored := d.facts
+		w.text, stored.timestamp = d.appendEntry(w.text[:0], c.head.seq, c.received)
+		if err := w.indexer.add(&c.index, c.head.seq, &stored); err != nil {
 			return err
 		}
-		c.head.seq++
-		var timestamp int64
-		w.text, timestamp = d.appendEntry(w.text[:0], c.head.seq, c.received)
 		entry := string(w.text)
 		leaf := leafHash(entry)
 		c.head.add(leaf)
@@ -354,44 +359,13 @@ func (w *writer) insert(c *commitState, query string, drafts []*draft) error {
 		if !d.minted {
 			c.known[d.senderID()] = c.head.seq
 		}
-		columns = append(columns, c.head.seq, timestamp, label, d.run, d.eventID, hashStart(leaf), entry)
+		columns = append(columns, c.head.seq, d.eventID, hashStart(leaf), entry)
 	}
 	return w.exec(query, columns...)
 }
 
-func (w *writer) labelID(l labels) (id int64, err error) {
-	if id, ok := w.labelIDs[l]; ok {
-		return id, nil
-	}
-	args := make([]any, len(l))
-	for i := range l {
-		args[i] = l[i]
-	}
-	err = w.queryRow(`SELECT id FROM labels WHERE (`+labelColumns+`) = (?, ?, ?, ?, ?, ?, ?)`, args...).Scan(&id)
-	if err == sql.ErrNoRows {
-		err = w.queryRow(`INSERT INTO labels (`+labelColumns+`) VALUES (?, ?, ?, ?, ?, ?, ?) RETURNING id`, args...).Scan(&id)
-	}
-	if err != nil {
-		return 0, err
-	}
-	if w.labelBytes > maxCachedLabels {
-		w.forgetLabels()
-	}
-	for i := range l {
-		l[i] = strings.Clone(l[i]) // or the cache would keep whole request bodies alive
-		w.labelBytes += len(l[i]) + 32
-	}
-	w.labelIDs[l] = id
-	return id, nil
-}
-
-func (w *writer) forgetLabels() {
-	clear(w.labelIDs)
-	w.labelBytes = 0
-}
-
-func (w *writer) publish(known *accounts) {
-	old := w.store.state.Swap(&storeState{w.head.seq, w.head.checkpoint, known, make(chan struct{})})
+func (w *writer) publish(c *commitState) {
+	old := w.store.state.Swap(&storeState{w.head.seq, w.head.checkpoint, c.accounts, c.index, c.archived, make(chan struct{})})
 	if old != nil {
 		close(old.stale)
 	}
@@ -485,12 +459,10 @@ func explainFault(cause error) *failure {
 	return &failure{kind: unavailable, message: "the daemon cannot write: " + why}
 }
 
-func openWriter(s *store, version int, key logKey, logger *log.Logger) (_ *writer, damage string, err error) {
+func openWriter(s *store, key logKey, logger *log.Logger) (_ *writer, damage string, err error) {
 	sqlite.Fdatasync(true) // as durable as fsync; where it is missing, fsync stays
-	w := &writer{store: s, key: key.signerKey, logger: logger, labelIDs: map[labels]int64{}}
-	// Pages of 8 KiB waste half as much after their last entry as the usual 4.
-	// WAL mode fixes the size, and _journal_mode is applied after every _pragma.
-	w.db, err = openDatabase(s.home.database(), "mode=rw&_pragma=page_size(8192)&_journal_mode=wal&_pragma=synchronous(full)&_pragma=fullfsync(1)"+
+	w := &writer{store: s, key: key.signerKey, logger: logger}
+	w.db, err = openDatabase(s.home.database(), "mode=rw&_journal_mode=wal&_pragma=synchronous(full)&_pragma=fullfsync(1)"+
 		"&_pragma=wal_autocheckpoint(0)&_pragma=journal_size_limit(33554432)&_pragma=cache_size(-4096)")
 	if err != nil {
 		return nil, "", err
@@ -504,9 +476,7 @@ func openWriter(s *store, version int, key logKey, logger *log.Logger) (_ *write
 		return nil, "", err
 	}
 	w.statements = newPreparedStatements(w.conn)
-	if err := migrate(w.conn, version, len(migrations)); err != nil {
-		return nil, "", err
-	}
+	w.indexer = indexWriter{w.statements, newEarlierCalls()}
 	// A killed daemon may have written a commit without syncing it. The
 	// checkpoint syncs it before any retry is told that it is stored.
 	if err := w.exec(appendOnly + "; PRAGMA wal_checkpoint(PASSIVE)"); err != nil {
@@ -516,18 +486,23 @@ func openWriter(s *store, version int, key logKey, logger *log.Logger) (_ *write
 	if err != nil {
 		return nil, "", err
 	}
-	known, err := loadAccounts(w.conn)
-	if err != nil {
+	var c commitState
+	if c.accounts, err = loadAccounts(w.statements); err != nil {
 		return nil, "", err
 	}
-	w.publish(known)
+	if c.archived, err = loadArchivedRange(w.statements); err != nil {
+		return nil, "", err
+	}
+	if c.index, err = w.indexer.load(context.Background(), c.archived.through, w.head.seq); err != nil {
+		return nil, "", err
+	}
+	w.publish(&c)
 	w.files, err = watchFiles(s.home)
 	return w, damage, err
 }
 
 func (w *writer) exec(query string, args ...any) error {
-	_, err := w.statements.ExecContext(context.Background(), query, args...)
-	return err
+	return w.statements.exec(query, args...)
 }
 
 func (w *writer) queryRow(query string, args ...any) *sql.Row {

@@ -17,7 +17,7 @@ import (
 const byteOrderMark = "\ufeff"
 
 // fold maps texts that differ only in letter case to the same text. Stored
-// labels are folded, so a change here is a change of the database's format.
+// terms are folded, so a change here is a change of the database's format.
 func fold(text string) string {
 	for i := range len(text) {
 		if text[i] >= utf8.RuneSelf {

@@ -102,6 +102,9 @@ const (
 	levelHeader = "Authsome-Level"
 )
 
+// archivedHeader carries readExtent's ArchivedThrough for an export.
+const archivedHeader = "Authsome-Archived-Through"
+
 // exportEndMark is the last line of an export that was asked for with mark_end.
 // No entry's line starts like it.
 const exportEndMark = "#end\n"
@@ -201,8 +204,12 @@ type postAnswer struct {
 type logPage struct {
 	Entries    []json.RawMessage `json:"entries"`
 	NextCursor *string           `json:"next_cursor"`
-	Scope      string            `json:"scope"`
-	LastSeq    int64             `json:"last_seq"`
+	readExtent
+}
+
+// endOfEntries is the text of a logPage from the bracket that closes its entries.
+func endOfEntries(next *string, extent readExtent) string {
+	return `],"next_cursor":` + string(jsonBody(next)) + "," + string(jsonBody(extent)[1:]) + "\n"
 }
 
 const (
@@ -236,4 +243,96 @@ type importAnswer struct {
 func jsonBody[T any](request T) []byte {
 	text, _ := json.Marshal(request)
 	return text
+}
+
+type tally struct {
+	Count    int64 `json:"count"`
+	Failures int64 `json:"failures"` // entries whose status is failure
+}
+
+func (t *tally) add(other tally) {
+	t.Count += other.Count
+	t.Failures += other.Failures
+}
+
+// A bucket lasts until the next one starts. Buckets are cut at multiples of
+// their width, so the first and the last may be shorter.
+type bucket struct {
+	Start string `json:"start"`
+	tally
+}
+
+type topValue struct {
+	Value string `json:"value"`
+	tally
+}
+
+// readExtent is in the answer of every read, and says what it covered.
+type readExtent struct {
+	Scope   string `json:"scope"`
+	LastSeq int64  `json:"last_seq"`
+	// ArchivedThrough is set if the read reached back past the database's start.
+	// Entries up to this seq are in archives, and so are not in the answer.
+	ArchivedThrough int64 `json:"archived_through,omitempty"`
+}
+
+type summary struct {
+	readExtent
+	tally
+	BucketSeconds int64                 `json:"bucket_seconds"`
+	Buckets       []bucket              `json:"buckets"`
+	To            string                `json:"to"` // where the last bucket ends
+	Top           map[string][]topValue `json:"top"`
+	Distinct      map[string]int        `json:"distinct"`             // how many values each top list was chosen from
+	Incomplete    []string              `json:"incomplete,omitempty"` // the lists that had too many values to count them all
+}
+
+type keyRow struct {
+	Connection *string `json:"connection"` // null for a credential with no name
+	AuthType   string  `json:"auth_type,omitempty"`
+	Host       string  `json:"host"`
+	Calls      int64   `json:"calls"`
+	Failures   int64   `json:"failures"`
+	InBody     int64   `json:"in_body"`
+	First      string  `json:"first"`
+	Last       string  `json:"last"`
+	New        bool    `json:"new"`
+}
+
+type keysAnswer struct {
+	Keys []keyRow `json:"keys"`
+	readExtent
+}
+
+type hostRow struct {
+	Host     string `json:"host"`
+	Calls    int64  `json:"calls"`
+	Failures int64  `json:"failures"`
+	Writes   int64  `json:"writes"`
+	First    string `json:"first"`
+	Last     string `json:"last"`
+	New      bool   `json:"new"`
+}
+
+type hostsAnswer struct {
+	Hosts []hostRow `json:"hosts"`
+	readExtent
+}
+
+type runRow struct {
+	RunID    string  `json:"run_id"`
+	Identity string  `json:"identity"`
+	Command  *string `json:"command"`
+	Folder   *string `json:"folder"`
+	Started  string  `json:"started"`
+	Finished *string `json:"finished"`
+	ExitCode *int64  `json:"exit_code"`
+	Calls    int64   `json:"calls"`
+	Failures int64   `json:"failures"`
+}
+
+type runsAnswer struct {
+	Runs       []runRow `json:"runs"`
+	NextCursor *string  `json:"next_cursor"`
+	readExtent
 }

@@ -1,0 +1,352 @@
+package main
+
+// The filter flags that every reading command shares: reading them, turning
+// names into ids, and saying when one of them can match nothing.
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"net/http"
+	"net/url"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+)
+
+const filterAbout = "Filters match whole values in any letter case, and combine with AND. A TIME is\n" +
+	"a span before now (90m, 7d), today, yesterday, a date, a local date and time\n" +
+	"(\"2026-06-15 08:00\"), a time as a table shows it, or RFC 3339."
+
+type filterFlag struct {
+	name, parameter, usage string
+	isList                 bool // it takes values with commas between them, and may be repeated
+}
+
+var filterFlags = []filterFlag{
+	{"host", "host", "only these `HOSTS`; *.example.com is any under that name", true},
+	{"method", "method", "only these `METHODS`, such as POST,PUT", true},
+	{"code", "status_code", "only these HTTP status `CODES`, such as 401,403 or 5xx", true},
+	{"connection", "connection", "only calls with the key of this `NAME`", false},
+	{"provider", "provider", "only this service's `NAME`", false},
+	{"event", "event", "only this `EVENT`; it may end in *", false},
+	{"identity", "identity", "only this agent's `HANDLE`", false},
+	{"status", "status", "only this `STATUS`: success or failure", false},
+	{"source", "source", "only this `SOURCE`: internal or external", false},
+	{"run", "run_id", "only the run with this `ID`, the start of one, or last", false},
+	{"principal", "principal_id", "only this principal's `NAME` or id", false},
+	{"search", "q", "only entries with this `TEXT` in a value", false},
+	{"since", "from", "only from this `TIME` on", false},
+	{"until", "to", "only before this `TIME`", false},
+}
+
+// declareFilterFlags returns the query that the flags fill in.
+func (c *cli) declareFilterFlags(flags *flag.FlagSet) url.Values {
+	query := url.Values{}
+	for _, f := range filterFlags {
+		flags.Func(f.name, f.usage, func(text string) error {
+			if query.Has(f.parameter) && !f.isList {
+				c.warn("--%s takes one value, so only the last one given is used", f.name)
+				query.Del(f.parameter)
+			}
+			return addFilter(query, f.parameter, text)
+		})
+	}
+	flags.Func("not", "leave out what `FLAG=VALUE` matches, such as code=2xx; may be repeated", func(text string) error {
+		name, text, found := strings.Cut(strings.TrimLeft(text, "-"), "=")
+		var names []string
+		for _, f := range append(slices.Clip(filterFlags), filterFlag{name: "words", parameter: "words"}) {
+			if found && (name == f.name || name == f.parameter) {
+				return addFilter(query, "not_"+f.parameter, text)
+			}
+			names = append(names, f.name)
+		}
+		return fmt.Errorf("takes FLAG=VALUE, where FLAG is one of: %s", strings.Join(names, ", "))
+	})
+	return query
+}
+
+func addFilter(query url.Values, parameter, text string) error {
+	if name := strings.TrimPrefix(parameter, "not_"); name == "from" || name == "to" {
+		t, err := parseTimeFlag(text)
+		if err != nil {
+			return err
+		}
+		text = formatTime(t)
+	}
+	query.Add(parameter, text)
+	_, err := parseFilter(query)
+	return err
+}
+
+// addWords adds a command's arguments to its query. One that the shell has kept
+// together is a phrase.
+func addWords(query url.Values, args []string) {
+	for _, arg := range args {
+		if strings.Contains(arg, " ") && !strings.Contains(arg, `"`) {
+			arg = `"` + arg + `"`
+		}
+		query.Add("words", arg)
+	}
+}
+
+// parseMoment reads a time as people type one, or as a table shows one, in now's zone.
+func parseMoment(text string, now time.Time) (time.Time, error) {
+	text = strings.Join(strings.Fields(text), " ")
+	year, month, day := now.Date()
+	switch strings.ToLower(text) {
+	case "now":
+		return now, nil
+	case "today":
+		return startOfDay(year, month, day, now.Location()), nil
+	case "yesterday":
+		return startOfDay(year, month, day-1, now.Location()), nil
+	}
+	if span, ok := parseSpan(text); ok {
+		return now.Add(-span), nil
+	}
+	// What a table leaves out is this year, or today.
+	for _, short := range []struct{ leftOut, layout, full string }{
+		{"2006 ", "Jan 2 15:04:05", time.DateTime}, {"2006 ", "Jan 2 15:04", time.DateTime}, {"2006 ", "Jan 2", time.DateOnly},
+		{"2006-01-02 ", "15:04:05", time.DateTime}, {"2006-01-02 ", "15:04", time.DateTime},
+		{"", "2006-01-02 15:04", time.DateTime}, {"", "2006-01-02T15:04", time.DateTime},
+	} {
+		if t, err := time.Parse(short.leftOut+short.layout, now.Format(short.leftOut)+text); err == nil {
+			text = t.Format(short.full)
+		}
+	}
+	// A short number is a span without its unit, or a year, and not a moment of 1970.
+	if t, err := parseTimeOrDate(text, now.Location()); err == nil && len(text) >= len(time.DateOnly) {
+		return t, nil
+	}
+	return now, errors.New(`not a time: try 90m, 7d, today, yesterday, 2026-06-15, "2026-06-15 08:00" or "Jun 15 08:00"`)
+}
+
+// parseTimeFlag is parseMoment in the local zone. It refuses a local time if that zone is unknown.
+func parseTimeFlag(text string) (time.Time, error) {
+	now := time.Now()
+	t, err := parseMoment(text, now)
+	elsewhere, _ := parseMoment(text, now.In(time.FixedZone("", 1800)))
+	if err == nil && !t.Equal(elsewhere) {
+		err = checkZone()
+	}
+	return t, err
+}
+
+// checkZone fails if package time could not read TZ, and so has fallen back on UTC.
+func checkZone() error {
+	tz := os.Getenv("TZ")
+	meansUTC := slices.Contains([]string{"", "UTC", "UTC0", "GMT", "GMT0", "Etc/UTC"}, strings.TrimPrefix(tz, ":"))
+	if time.Local.String() == "UTC" && !meansUTC {
+		return fmt.Errorf("TZ is %q, which names no time zone here: set it to a name such as Europe/Paris, or unset it", tz)
+	}
+	return nil
+}
+
+// parseSpan reads a length of time. It adds days (7d) and weeks (2w) to time.ParseDuration.
+func parseSpan(text string) (time.Duration, bool) {
+	var whole time.Duration
+	if i := strings.IndexAny(text, "dw"); i >= 0 {
+		days, err := strconv.ParseFloat(text[:i], 64)
+		if text[i] == 'w' {
+			days *= 7
+		}
+		if err != nil || !(days >= 0 && days < 1e5) {
+			return 0, false
+		}
+		whole, text = time.Duration(days*float64(24*time.Hour)), "0s"+text[i+1:]
+	}
+	rest, err := time.ParseDuration(text)
+	return whole + rest, err == nil && rest >= 0 && whole+rest >= 0
+}
+
+// connectFiltered connects, turns the names in the query into ids, and warns of
+// each value that no entry has: an empty answer must not pass for an all-clear.
+func (c *cli) connectFiltered(ctx context.Context, query url.Values) (*client, error) {
+	cl, err := c.connect(ctx)
+	if err != nil {
+		return nil, err
+	}
+	for _, parameter := range []string{"principal_id", "not_principal_id", "run_id", "not_run_id"} {
+		for i, text := range query[parameter] {
+			switch {
+			case text == "":
+			case strings.HasSuffix(parameter, "run_id"):
+				text, err = findRun(ctx, cl, text, query)
+			default:
+				text, err = findPrincipalID(ctx, cl, text)
+			}
+			if err != nil {
+				return nil, err
+			}
+			query[parameter][i] = text
+		}
+	}
+	for _, f := range filterFlags {
+		c.warnOfUnknownValues(ctx, cl, f, query[f.parameter])
+	}
+	return cl, nil
+}
+
+// findPrincipalID leaves anything but a known name as it is: imported entries may carry any id.
+func findPrincipalID(ctx context.Context, cl *client, name string) (string, error) {
+	if principalIDPattern.MatchString(fold(name)) {
+		return name, nil
+	}
+	me, err := call[whoamiAnswer](ctx, cl, http.MethodGet, "/api/whoami", nil)
+	known := principalList{[]principal{{ID: me.PrincipalID, Name: me.PrincipalName}}}
+	if me.PrincipalRole == roleAdmin {
+		known, err = call[principalList](ctx, cl, http.MethodGet, "/api/principals", nil)
+	}
+	for _, p := range known.Principals {
+		if fold(p.Name) == fold(name) {
+			return p.ID, nil
+		}
+	}
+	return name, err
+}
+
+// findRun returns the id that text stands for: itself, the last run's of the
+// query's identity and principal, or the only one that starts with it.
+func findRun(ctx context.Context, cl *client, text string, query url.Values) (string, error) {
+	exact, err := newestEntry(ctx, cl, url.Values{"run_id": {text}})
+	if err != nil || exact.kind != jsonNull {
+		return text, err
+	}
+	if fold(text) == "last" {
+		started, err := newestEntry(ctx, cl, url.Values{"event": {"run.started"}, "identity": query["identity"], "principal_id": query["principal_id"]})
+		return cmp.Or(started.get("run_id").text, text), err
+	}
+	for _, start := range []string{text, "run_" + text} {
+		found, err := call[runsAnswer](ctx, cl, http.MethodGet, "/api/audit/runs?limit=2&run_prefix="+url.QueryEscape(start), nil)
+		switch {
+		case err != nil:
+			return "", err
+		case len(found.Runs) == 1:
+			return found.Runs[0].RunID, nil
+		case len(found.Runs) > 1:
+			return "", wrongUsage.errorf("--run: more than one run starts like that, such as %s and %s. Give more of the id", found.Runs[0].RunID, found.Runs[1].RunID)
+		}
+	}
+	return text, nil
+}
+
+// newestEntry returns null if no entry matches.
+func newestEntry(ctx context.Context, cl *client, query url.Values) (value, error) {
+	page, err := cl.readPage(ctx, query, url.Values{"limit": {"1"}})
+	if err != nil || len(page.Entries) == 0 {
+		return value{}, err
+	}
+	entry, _ := parseJSON(string(page.Entries[0]))
+	return objectValue(entry.items...), nil
+}
+
+// warnOfUnknownValues asks only what the caller could ask, so it tells nothing
+// of another's entries. A failure is left to the command's own request to report.
+func (c *cli) warnOfUnknownValues(ctx context.Context, cl *client, f filterFlag, texts []string) {
+	if !slices.Contains(fieldNames[:], f.parameter) {
+		return
+	}
+	if f.isList {
+		texts = strings.Split(strings.Join(texts, ","), ",")
+	}
+	for _, text := range texts {
+		entry, err := newestEntry(ctx, cl, url.Values{f.parameter: {text}})
+		if err == nil && entry.kind == jsonNull {
+			shown, _ := redactText(text) // a key itself may have been given for its name
+			c.warn("no entry has ever matched --%s %s%s", f.name, shown, suggestFilter(ctx, cl, f, text))
+		}
+	}
+}
+
+// suggestFilter looks for the value under another flag, and then for a value like it.
+func suggestFilter(ctx context.Context, cl *client, f filterFlag, text string) string {
+	type guess struct {
+		flag filterFlag
+		text string
+	}
+	var guesses []guess
+	if host := fold(text); f.parameter == "host" {
+		if address, err := url.Parse(host); err == nil && address.Host != "" {
+			host = address.Host
+		}
+		host, _, _ = strings.Cut(host, "/")
+		guesses = []guess{{f, hostName(host)}, {f, "*." + hostName(host)}}
+	}
+	for _, other := range filterFlags {
+		if other != f && slices.Contains(fieldNames[:], other.parameter) {
+			guesses = append(guesses, guess{other, text})
+		}
+	}
+	for _, g := range guesses {
+		if entry, _ := newestEntry(ctx, cl, url.Values{g.flag.parameter: {g.text}}); entry.kind != jsonNull {
+			return fmt.Sprintf(" (did you mean --%s %s?)", g.flag.name, quoteForShell(g.text))
+		}
+	}
+	if near := nearest(text, knownValues(ctx, cl, f.parameter)); near != "" {
+		return fmt.Sprintf(" (did you mean --%s %s?)", f.name, quoteForShell(near))
+	}
+	if f.parameter == "run_id" {
+		return ": see `authsome runs`"
+	}
+	return ""
+}
+
+func quoteForShell(text string) string {
+	if strings.Trim(text, nameCharacters) == "" {
+		return text
+	}
+	return "'" + strings.ReplaceAll(text, "'", `'\''`) + "'"
+}
+
+// knownValues returns the values that a parameter has had, the most common first.
+func knownValues(ctx context.Context, cl *client, parameter string) (values []string) {
+	switch parameter {
+	case "status":
+		return []string{"failure", "success"}
+	case "source":
+		return []string{"internal", "external"}
+	case "connection": // the summary lacks keys that were only ever in a body
+		answer, _ := call[keysAnswer](ctx, cl, http.MethodGet, "/api/audit/keys", nil)
+		for _, row := range answer.Keys {
+			if row.Connection != nil {
+				values = append(values, *row.Connection)
+			}
+		}
+	case "host", "provider", "event", "identity":
+		sum, _ := call[summary](ctx, cl, http.MethodGet, "/api/audit/summary?top=all", nil)
+		for _, top := range sum.Top[parameter] {
+			values = append(values, top.Value)
+		}
+	}
+	return slices.Compact(values)
+}
+
+// nearest returns the value that text is a slip for, or a part of, or starts like.
+func nearest(text string, values []string) string {
+	if slip := nearestName(text, values); slip != "" {
+		return slip
+	}
+	text = fold(text)
+	start := text[:min(len(text), 4)]
+	for _, isLike := range []func(value string) bool{
+		func(value string) bool { return strings.Contains(value, text) },
+		func(value string) bool { return strings.HasPrefix(value, start) && !strings.Contains(start, ".") },
+	} {
+		if i := slices.IndexFunc(values, func(value string) bool { return isLike(fold(value)) }); i >= 0 {
+			return values[i]
+		}
+	}
+	return ""
+}
+
+// warnOfArchives says that a read has reached back past the database's start.
+func (c *cli) warnOfArchives(through int64) {
+	if through > 0 {
+		c.warn("the entries up to seq %d are archived, and are not counted or shown here: see `authsome help archive`", through)
+	}
+}

@@ -1,0 +1,313 @@
+package main
+
+// What entries are found by, and the filters that find them: the query
+// parameters of every route that reads, and what each of them matches.
+
+import (
+	"crypto/sha256"
+	"encoding/hex"
+	"math"
+	"net/url"
+	"regexp"
+	"slices"
+	"strings"
+	"time"
+	"unicode/utf8"
+)
+
+// An entryField is a key of an entry that the store's index holds. The fields
+// and their order are part of the database's format.
+type entryField int
+
+const (
+	eventField entryField = iota
+	sourceField
+	identityField
+	principalField
+	providerField
+	connectionField
+	statusField
+	runField
+	hostField
+	methodField
+	codeField
+	// Those above are filters of the same name.
+	authTypeField
+	otherConnectionsField
+	bodyConnectionsField
+	fieldCount
+)
+
+var fieldNames = [fieldCount]string{"event", "source", "identity", "principal_id", "provider", "connection", "status",
+	"run_id", "host", "method", "status_code", "auth_type", "other_connections", "body_connections"}
+
+// keyFields hold the names of the keys that a call carried.
+var keyFields = []entryField{connectionField, otherConnectionsField, bodyConnectionsField}
+
+// nameSeparator joins the names of a list in one value. It is not UTF-8, so no name holds it.
+const nameSeparator = "\xff"
+
+// facts are all that an entry is found and counted by.
+type facts struct {
+	timestamp int64              // Unix microseconds
+	values    [fieldCount]string // as spelled, but shortened; "" for null
+}
+
+func (f *facts) setValues(entry value) {
+	for i := range entry.items {
+		m := &entry.items[i]
+		field := entryField(slices.Index(fieldNames[:], m.name))
+		if field < 0 {
+			continue
+		}
+		f.values[field] = shorten(m.text)
+		if field >= otherConnectionsField && m.kind == jsonArray {
+			var names []string
+			for _, name := range m.items {
+				names = append(names, shorten(name.text))
+			}
+			f.values[field] = strings.Join(names, nameSeparator)
+		}
+	}
+}
+
+// factsOf reads a stored entry's facts.
+func factsOf(entry value) facts {
+	stamp, _ := parseTime(entry.get("timestamp").text, time.UTC)
+	f := facts{timestamp: stamp.UnixMicro()}
+	f.setValues(entry)
+	return f
+}
+
+// shorten bounds what a value costs the index, and every count of it. A long
+// value becomes its start and a hash of the whole, so it still equals only
+// itself, in any letter case. A filter takes either form.
+func shorten(text string) string {
+	const longest, kept = 256, 200 // characters; no host name is longer
+	if len(text) <= longest || utf8.RuneCountInString(text) <= longest {
+		return text
+	}
+	sum := sha256.Sum256([]byte(fold(text)))
+	return string([]rune(text)[:kept]) + "…" + hex.EncodeToString(sum[:12])
+}
+
+// callEvents are the events that count as a call.
+var callEvents = []string{"proxy.request", "proxy.tunnel"}
+
+// A filter matches the entries that meet all of its parts.
+type filter struct {
+	conditions []condition
+	searches   []textSearch
+	from, to   int64 // Unix microseconds: from <= timestamp < to
+}
+
+var noFilter = filter{from: math.MinInt64, to: math.MaxInt64}
+
+func (f filter) matchesAll() bool {
+	return len(f.conditions)+len(f.searches) == 0 && f.from == noFilter.from && f.to == noFilter.to
+}
+
+// and returns f with one more condition: that the field is one of the values.
+func (f filter) and(field entryField, values ...string) filter {
+	c := condition{field: field}
+	for _, text := range values {
+		c.patterns = append(c.patterns, valuePattern{text: fold(shorten(text))})
+	}
+	f.conditions = append(slices.Clip(f.conditions), c)
+	return f
+}
+
+// run returns the id of the one run that f is about, if there is one.
+func (f filter) run() (id string, found bool) {
+	for _, c := range f.conditions {
+		isOneID := len(c.patterns) == 1 && c.patterns[0].kind == wholeValue
+		if c.field == runField && isOneID && !c.negated {
+			return c.patterns[0].text, true
+		}
+	}
+	return "", false
+}
+
+// A condition holds if any of its patterns matches the field, or, negated, if
+// none does. On connectionField, it is about all of keyFields.
+type condition struct {
+	field    entryField
+	patterns []valuePattern
+	negated  bool
+}
+
+type valuePattern struct {
+	kind patternKind
+	text string // folded
+}
+
+type patternKind int
+
+const (
+	wholeValue patternKind = iota
+	valueStart
+	valueEnd
+	codeClass // text is the first of three digits
+)
+
+// matches tests one name, and leaves negated to its caller.
+func (c condition) matches(name string) bool {
+	name = fold(name)
+	return slices.ContainsFunc(c.patterns, func(p valuePattern) bool {
+		switch p.kind {
+		case valueStart:
+			return strings.HasPrefix(name, p.text)
+		case valueEnd:
+			return strings.HasSuffix(name, p.text)
+		case codeClass:
+			return len(name) == 3 && strings.HasPrefix(name, p.text)
+		}
+		return name == p.text
+	})
+}
+
+// parseFilter reads the filters among a request's parameters.
+func parseFilter(query url.Values) (filter, error) {
+	f := noFilter
+	for field := range authTypeField {
+		name := fieldNames[field]
+		wanted := query[name]
+		if field < hostField {
+			wanted = []string{query.Get(name)} // of these, only the first has ever counted
+		}
+		for i, texts := range [][]string{wanted, query["not_"+name]} {
+			patterns, err := parsePatterns(field, texts)
+			if err != nil {
+				return f, err
+			}
+			if len(patterns) > 0 {
+				f.conditions = append(f.conditions, condition{field, patterns, i == 1})
+			}
+		}
+	}
+	if start := query.Get("run_prefix"); start != "" {
+		f.conditions = append(f.conditions, condition{field: runField, patterns: []valuePattern{{valueStart, fold(start)}}})
+	}
+	f.addSearch(textSearch{phrases: []string{query.Get("q")}})
+	f.addSearch(textSearch{phrases: splitPhrases(query["words"]...), joinsURL: true})
+	for _, text := range query["not_q"] {
+		f.addSearch(textSearch{phrases: []string{text}, negated: true})
+	}
+	for _, text := range query["not_words"] {
+		f.addSearch(textSearch{phrases: splitPhrases(text), joinsURL: true, negated: true})
+	}
+	return f, f.parseRange(query)
+}
+
+var codePattern = regexp.MustCompile(`^([0-9]+|[0-9]xx)$`)
+
+func parsePatterns(field entryField, texts []string) (patterns []valuePattern, err error) {
+	if field >= hostField {
+		texts = strings.FieldsFunc(strings.Join(texts, ","), func(r rune) bool { return r == ',' || r == ' ' })
+	}
+	for _, text := range texts {
+		p := valuePattern{text: fold(shorten(text))}
+		switch {
+		case text == "":
+			continue
+		case field == eventField && strings.HasSuffix(text, "*"):
+			p = valuePattern{valueStart, strings.TrimSuffix(p.text, "*")}
+		case field == hostField && strings.HasPrefix(text, "*."):
+			p = valuePattern{valueEnd, p.text[1:]}
+		case field == codeField && !codePattern.MatchString(p.text):
+			return nil, invalid.errorf("a status code is a number such as 401, or a class such as 4xx")
+		case field == codeField && strings.HasSuffix(p.text, "xx"):
+			p = valuePattern{codeClass, p.text[:1]}
+		}
+		patterns = append(patterns, p)
+	}
+	return patterns, nil
+}
+
+func (f *filter) parseRange(query url.Values) error {
+	for _, name := range []string{"from", "to", "not_from", "not_to"} {
+		texts := query[name]
+		if !strings.HasPrefix(name, "not_") {
+			texts = []string{query.Get(name)}
+		}
+		for _, text := range texts {
+			t, err := parseTimeOrDate(text, time.UTC)
+			switch {
+			case text == "":
+			case err != nil:
+				return invalid.errorf("parameter %s is %v, or a date; write + as %%2B", name, err)
+			case name == "from" || name == "not_to":
+				f.from = max(f.from, t.UnixMicro())
+			default:
+				f.to = min(f.to, t.UnixMicro())
+			}
+		}
+	}
+	return nil
+}
+
+// splitPhrases cuts text into words. What stands in double quotes is one.
+func splitPhrases(texts ...string) (phrases []string) {
+	for _, text := range texts {
+		for i, part := range strings.Split(text, `"`) {
+			if quoted := i%2 == 1; quoted {
+				phrases = append(phrases, part)
+			} else {
+				phrases = append(phrases, strings.Fields(part)...)
+			}
+		}
+	}
+	return phrases
+}
+
+// A textSearch matches an entry if each phrase stands within some value of it,
+// in any letter case. The index cannot answer that: entries have to be read.
+type textSearch struct {
+	phrases  []string // folded
+	joinsURL bool     // the request as a table shows it counts as a value too
+	negated  bool
+}
+
+func (f *filter) addSearch(s textSearch) {
+	s.phrases = slices.DeleteFunc(s.phrases, func(phrase string) bool { return phrase == "" })
+	for i := range s.phrases {
+		s.phrases[i] = fold(s.phrases[i])
+	}
+	if len(s.phrases) > 0 {
+		f.searches = append(f.searches, s)
+	}
+}
+
+func (f filter) readsText() bool { return len(f.searches) > 0 }
+
+func (f filter) textMatches(entry value) bool {
+	return !slices.ContainsFunc(f.searches, func(s textSearch) bool { return s.finds(entry) == s.negated })
+}
+
+func (s textSearch) finds(entry value) bool {
+	var joined string
+	if path := entry.get("path").text; s.joinsURL && strings.HasPrefix(path, "/") {
+		code := entry.get("status_code").text // which tables show at either end
+		joined = fold(code + " " + entry.get("method").text + " " + entry.get("host").text + path + " " + code)
+	}
+	return !slices.ContainsFunc(s.phrases, func(phrase string) bool {
+		return !strings.Contains(joined, phrase) && !holdsText(entry, phrase)
+	})
+}
+
+func holdsText(v value, phrase string) bool {
+	return strings.Contains(fold(v.text), phrase) || slices.ContainsFunc(v.items, func(m member) bool { return holdsText(m.value, phrase) })
+}
+
+// requiredText returns folded texts that stand whole within one value of every matching entry.
+func (f filter) requiredText() (texts []string) {
+	for _, s := range f.searches {
+		for _, phrase := range s.phrases {
+			if !s.negated {
+				// Values may meet at any slash or space.
+				texts = append(texts, strings.FieldsFunc(phrase, func(r rune) bool { return r == '/' || r == ' ' })...)
+			}
+		}
+	}
+	return texts
+}

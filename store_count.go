@@ -1,0 +1,500 @@
+package main
+
+// Counting entries: the summary, and the questions about keys, hosts and runs.
+// Each counts every matching entry, from the index alone.
+
+import (
+	"cmp"
+	"context"
+	"maps"
+	"math"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+)
+
+// A rowGroup is the rows of a block that agree in some fields.
+type rowGroup struct {
+	row int // the last of them, which stands for all
+	tally
+	writes      int64
+	first, last int64 // timestamps
+}
+
+func (g *rowGroup) add(other rowGroup) {
+	if g.Count == 0 {
+		g.first, g.last = other.first, other.last
+	}
+	g.tally.add(other.tally)
+	g.row, g.writes = other.row, g.writes+other.writes
+	g.first, g.last = min(g.first, other.first), max(g.last, other.last)
+}
+
+// singles returns each row as a group of its own.
+func (b *indexBlock) singles(rows []int, groups []rowGroup) []rowGroup {
+	among := func(field entryField, wanted ...string) (count [blockSeqs]int64) {
+		for code, text := range b.columns[field].values {
+			if slices.Contains(wanted, fold(text)) {
+				count[code] = 1
+			}
+		}
+		return count
+	}
+	fails, writes := among(statusField, "failure"), among(methodField, "post", "put", "patch", "delete")
+	statuses, methods := b.columns[statusField].codes, b.columns[methodField].codes
+	groups = groups[:0]
+	for _, row := range rows {
+		groups = append(groups, rowGroup{row, tally{1, fails[statuses[row]]}, writes[methods[row]], b.timestamps[row], b.timestamps[row]})
+	}
+	return groups
+}
+
+// groupBy adds up the singles that agree in these fields. It numbers the
+// combinations one field at a time, so that no row needs a map.
+func (b *indexBlock) groupBy(singles []rowGroup, fields ...entryField) []rowGroup {
+	var groupOf [blockSeqs]int // by place in singles
+	count := 1
+	for _, field := range fields {
+		column := &b.columns[field]
+		if len(column.values) == 1 {
+			continue
+		}
+		numbers := make([]int16, count*len(column.values)) // counted from 1; by the group so far, and the code
+		count = 0
+		for i := range singles {
+			number := &numbers[groupOf[i]*len(column.values)+int(column.codes[singles[i].row])]
+			if *number == 0 {
+				count++
+				*number = int16(count)
+			}
+			groupOf[i] = int(*number) - 1
+		}
+	}
+	groups := make([]rowGroup, count)
+	for i := range singles {
+		groups[groupOf[i]].add(singles[i])
+	}
+	return groups
+}
+
+// count visits a selection's blocks in seq order.
+func (s *store) count(ctx context.Context, sel selection, visit func(b *indexBlock, singles []rowGroup) error) error {
+	var singles []rowGroup
+	return s.walk(ctx, blockWalk{selection: sel, visit: func(b *indexBlock, rows []int) error {
+		singles = b.singles(rows, singles)
+		return visit(b, singles)
+	}})
+}
+
+// A rowBudget bounds the memory that the rows of one answer take, in bytes.
+type rowBudget int
+
+const answerBudget rowBudget = 48 << 20
+
+// take makes room for a row with these texts, and reports whether there was any.
+func (left *rowBudget) take(texts ...string) bool {
+	*left -= 200
+	for _, text := range texts {
+		*left -= rowBudget(2 * len(text))
+	}
+	return *left >= 0
+}
+
+var errTooManyRows = tooLarge.errorf("there are too many different values to count at once: ask for a shorter time, or add a filter")
+
+const (
+	maxBuckets = 100
+	topValues  = 8
+)
+
+// bucketWidth returns the shortest round width that cuts span into at most
+// maxBuckets, both in microseconds.
+func bucketWidth(span int64) int64 {
+	const day = 24 * time.Hour
+	var width int64
+	for _, d := range []time.Duration{time.Second, 5 * time.Second, 15 * time.Second, time.Minute, 5 * time.Minute,
+		15 * time.Minute, 30 * time.Minute, time.Hour, 3 * time.Hour, 6 * time.Hour, 12 * time.Hour, day, 2 * day, 7 * day} {
+		width = d.Microseconds()
+		if span/width <= maxBuckets-2 {
+			break
+		}
+	}
+	for span/width > maxBuckets-2 {
+		width *= 2
+	}
+	return width
+}
+
+// oldest returns a selection's earliest timestamp, or otherwise if none is earlier.
+func (s *store) oldest(ctx context.Context, sel selection, otherwise int64) (int64, error) {
+	oldest := otherwise
+	err := s.walk(ctx, blockWalk{
+		selection: sel,
+		order:     func(a, b bounds) int { return a.low.compare(b.low) },
+		wanted:    func(b bounds) bool { return b.low.timestamp < oldest },
+		visit: func(b *indexBlock, rows []int) error {
+			for _, row := range rows {
+				oldest = min(oldest, b.timestamps[row])
+			}
+			return nil
+		},
+	})
+	return oldest, err
+}
+
+// boundRange gives an open time range ends: the oldest entry, and now or the
+// newest. It leaves text out of account, which would take a scan of its own.
+func (s *store) boundRange(ctx context.Context, sel selection) (from, to int64, err error) {
+	sel.filter.searches = nil
+	from, to = sel.filter.from, sel.filter.to
+	if to == noFilter.to {
+		to = s.now().UnixMicro() + 1
+		sel.filter.from = max(from, to)
+		ahead, err := s.newest(ctx, sel, lastPosition, 1)
+		if err != nil {
+			return 0, 0, err
+		} else if len(ahead) > 0 {
+			to = ahead[0].timestamp + 1
+		}
+	}
+	if from == noFilter.from {
+		sel.filter.from = from
+		from, err = s.oldest(ctx, sel, to)
+	}
+	return from, to, err
+}
+
+var topFields = []entryField{providerField, identityField, connectionField, eventField, hostField}
+
+// A valueCount is how often a field has one value, in any letter case.
+type valueCount struct {
+	topValue
+	folded string
+	sample int64 // the seq of an entry that has it
+}
+
+// summarize lists the most common values of each of topFields, or all of them.
+func (s *store) summarize(ctx context.Context, sel selection, allValues bool) (sum summary, err error) {
+	from, to, err := s.boundRange(ctx, sel)
+	if err != nil {
+		return sum, err
+	}
+	sel.filter.from, sel.filter.to = from, to
+	width := bucketWidth(to - from)
+	start := from - (from%width+width)%width
+	sum = summary{BucketSeconds: width / 1e6, Buckets: []bucket{}, To: formatTime(time.UnixMicro(to)),
+		Top: map[string][]topValue{}, Distinct: map[string]int{}}
+	for at := start; at < to && from < to; at += width {
+		sum.Buckets = append(sum.Buckets, bucket{Start: formatTime(time.UnixMicro(max(at, from)))})
+	}
+
+	var counts [fieldCount]map[string]*valueCount
+	var budgets [fieldCount]rowBudget
+	for _, field := range topFields {
+		counts[field], budgets[field] = map[string]*valueCount{}, answerBudget/3
+	}
+	err = s.count(ctx, sel, func(b *indexBlock, singles []rowGroup) error {
+		for i := range singles {
+			sum.add(singles[i].tally)
+			sum.Buckets[(singles[i].first-start)/width].add(singles[i].tally)
+		}
+		for _, field := range topFields {
+			for _, g := range b.groupBy(singles, field) {
+				text := b.value(field, g.row)
+				count := counts[field][fold(text)]
+				if count == nil && text != "" && budgets[field].take(text) {
+					text = strings.Clone(text)
+					count = &valueCount{topValue{Value: text}, fold(text), b.seq(g.row)}
+					counts[field][count.folded] = count
+				}
+				if count != nil {
+					count.add(g.tally)
+				}
+			}
+		}
+		return nil
+	})
+	for _, field := range topFields {
+		name := fieldNames[field]
+		sum.Distinct[name] = len(counts[field])
+		if budgets[field] < 0 {
+			sum.Incomplete = append(sum.Incomplete, name)
+		}
+		if err == nil {
+			sum.Top[name], err = s.rankValues(ctx, field, counts[field], allValues)
+		}
+	}
+	return sum, err
+}
+
+func (s *store) rankValues(ctx context.Context, field entryField, counts map[string]*valueCount, all bool) ([]topValue, error) {
+	ranked := slices.SortedFunc(maps.Values(counts), func(a, b *valueCount) int {
+		return cmp.Or(cmp.Compare(b.Count, a.Count), cmp.Compare(a.folded, b.folded))
+	})
+	if !all {
+		ranked = ranked[:min(len(ranked), topValues)]
+	}
+	top := make([]topValue, len(ranked))
+	for i, count := range ranked {
+		top[i] = count.topValue
+		if !all && strings.Contains(count.Value, "…") { // a short list has room for the whole of a shortened value
+			entry, err := s.entryAt(ctx, count.sample)
+			if err != nil {
+				return nil, err
+			}
+			top[i].Value = cmp.Or(entry.get(fieldNames[field]).text, count.Value)
+		}
+	}
+	return top, nil
+}
+
+// entryAt returns null if there is no such entry, as for seq 0.
+func (s *store) entryAt(ctx context.Context, seq int64) (value, error) {
+	entries, err := readEntries(ctx, s.readers, seq-1, seq, 1, maxPageBytes)
+	if len(entries) == 0 {
+		return value{}, err
+	}
+	entry, _ := parseJSON(entries[0].text)
+	return entry, nil
+}
+
+// A callCount is the calls to one host: all of them, or those with one key.
+type callCount struct {
+	host string
+	key  callKey
+	rowGroup
+	inBody int64
+	isNew  bool
+}
+
+// countCalls counts a selection's calls by host, and by key too if byKey is set.
+func (s *store) countCalls(ctx context.Context, sel selection, byKey bool) ([]*callCount, error) {
+	fields := []entryField{hostField}
+	if byKey {
+		fields = append([]entryField{authTypeField, hostField}, keyFields...)
+	}
+	counts, budget := map[firstUse]*callCount{}, answerBudget
+	err := s.count(ctx, sel.where(sel.filter.and(eventField, callEvents...)), func(b *indexBlock, singles []rowGroup) error {
+		for _, g := range b.groupBy(singles, fields...) {
+			host, keys, inBody := b.value(hostField, g.row), []callKey{{}}, ""
+			if byKey {
+				inBody = b.value(bodyConnectionsField, g.row)
+				keys = keysOfCall(b.value(connectionField, g.row), b.value(otherConnectionsField, g.row), inBody, b.value(authTypeField, g.row))
+			}
+			keysInBody := map[string]bool{}
+			for name := range strings.SplitSeq(inBody, nameSeparator) {
+				keysInBody[fold(name)] = name != ""
+			}
+			for _, key := range keys {
+				count := counts[firstUse{host: fold(host), key: key.text()}]
+				if count == nil {
+					if !budget.take(host, key.name, key.authType) {
+						return errTooManyRows
+					}
+					count = &callCount{host: strings.Clone(host), key: callKey{strings.Clone(key.name), strings.Clone(key.authType)}}
+					counts[firstUse{host: fold(count.host), key: key.text()}] = count
+				}
+				count.add(g)
+				if keysInBody[fold(key.name)] {
+					count.inBody += g.Count
+				}
+			}
+		}
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	rows := slices.Collect(maps.Values(counts))
+	return rows, s.markNew(ctx, sel, rows, byKey)
+}
+
+// newUsesQuery takes a list of [host, key], and returns the place of each that
+// has no earlier use. A null key or principal stands for any.
+const newUsesQuery = `SELECT asked.key FROM json_each(?1) AS asked WHERE NOT EXISTS (SELECT 1 FROM firsts
+	WHERE host = asked.value ->> 0 AND firsts.key BETWEEN coalesce(asked.value ->> 1, '') AND coalesce(asked.value ->> 1, 'z')
+	AND principal_id = coalesce(?2, principal_id) AND timestamp < ?3)`
+
+// markNew finds what the reader has never seen before the selection's time
+// range, or before its run.
+func (s *store) markNew(ctx context.Context, sel selection, counts []*callCount, byKey bool) (err error) {
+	start := sel.filter.from
+	if id, found := sel.filter.run(); found {
+		runStart, err := s.oldest(ctx, sel.where(noFilter.and(runField, id)), math.MaxInt64)
+		if err != nil {
+			return err
+		}
+		if start == noFilter.from || runStart < start {
+			start = runStart
+		}
+	}
+	if start == noFilter.from {
+		return nil
+	}
+	var principal *string
+	if !sel.scope.global {
+		principal = &sel.scope.principalID
+	}
+	for part := range slices.Chunk(counts, 2000) {
+		asked := value{kind: jsonArray}
+		for _, count := range part {
+			use := value{kind: jsonArray, items: []member{stringMember("", fold(count.host))}}
+			if byKey {
+				use.items = append(use.items, stringMember("", count.key.text()))
+			}
+			asked.items = append(asked.items, member{value: use})
+		}
+		var place int
+		query := statement{newUsesQuery, []any{string(appendJSON(nil, asked)), principal, start}}
+		if err := query.each(ctx, s.readers, func() error { part[place].isNew = true; return nil }, &place); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// trueFirst orders true before false.
+func trueFirst(a, b bool) int {
+	if a == b {
+		return 0
+	} else if a {
+		return -1
+	}
+	return 1
+}
+
+func formatMicros(t int64) string { return formatTime(time.UnixMicro(t)) }
+
+// keys puts first what needs attention: keys in bodies, and then what is new.
+func (s *store) keys(ctx context.Context, sel selection) ([]keyRow, error) {
+	counts, err := s.countCalls(ctx, sel, true)
+	slices.SortFunc(counts, func(a, b *callCount) int {
+		return cmp.Or(trueFirst(a.inBody > 0, b.inBody > 0), trueFirst(a.isNew, b.isNew), trueFirst(a.key.name != "", b.key.name != ""),
+			cmp.Compare(a.key.name, b.key.name), cmp.Compare(a.key.authType, b.key.authType), cmp.Compare(b.Count, a.Count), cmp.Compare(a.host, b.host))
+	})
+	rows := make([]keyRow, len(counts))
+	for i, c := range counts {
+		rows[i] = keyRow{AuthType: c.key.authType, Host: c.host, Calls: c.Count, Failures: c.Failures, InBody: c.inBody,
+			First: formatMicros(c.first), Last: formatMicros(c.last), New: c.isNew}
+		if c.key.name != "" {
+			rows[i].Connection = &c.key.name
+		}
+	}
+	return rows, err
+}
+
+// hosts puts the new ones first, and then the most called.
+func (s *store) hosts(ctx context.Context, sel selection) ([]hostRow, error) {
+	counts, err := s.countCalls(ctx, sel, false)
+	slices.SortFunc(counts, func(a, b *callCount) int {
+		return cmp.Or(trueFirst(a.isNew, b.isNew), cmp.Compare(b.Count, a.Count), cmp.Compare(a.host, b.host))
+	})
+	rows := make([]hostRow, len(counts))
+	for i, c := range counts {
+		rows[i] = hostRow{c.host, c.Count, c.Failures, c.writes, formatMicros(c.first), formatMicros(c.last), c.isNew}
+	}
+	return rows, err
+}
+
+// A runCount is what the index tells of a run.
+type runCount struct {
+	start     position // of its run.started, or else of its first matching entry
+	announced bool     // it has a run.started
+	finishSeq int64
+	calls     tally
+}
+
+// runs returns a page of the runs that have a matching entry, newest first,
+// and where the page ends if there are more.
+func (s *store) runs(ctx context.Context, sel selection, before position, limit int) (rows []runRow, end *position, err error) {
+	counts, err := s.countRuns(ctx, sel)
+	if err != nil {
+		return nil, nil, err
+	}
+	// How a run began and ended is told whether or not those entries match.
+	ends := noFilter.and(eventField, "run.started", "run.finished")
+	if len(counts) <= 32 {
+		ends = ends.and(runField, slices.Collect(maps.Keys(counts))...)
+	}
+	err = s.walk(ctx, blockWalk{selection: sel.where(ends), visit: func(b *indexBlock, rows []int) error {
+		for _, row := range rows {
+			switch run := counts[fold(b.value(runField, row))]; {
+			case run == nil:
+			case fold(b.value(eventField, row)) == "run.finished":
+				run.finishSeq = b.seq(row)
+			case !run.announced:
+				run.start, run.announced = position{b.timestamps[row], b.seq(row)}, true
+			}
+		}
+		return nil
+	}})
+	if err != nil {
+		return nil, nil, err
+	}
+	page := slices.SortedFunc(maps.Values(counts), func(a, b *runCount) int { return b.start.compare(a.start) })
+	page = slices.DeleteFunc(page, func(run *runCount) bool { return run.start.compare(before) >= 0 })
+	if len(page) > limit {
+		page, end = page[:limit], &page[limit-1].start
+	}
+	rows = make([]runRow, len(page))
+	for i, run := range page {
+		if rows[i], err = s.describeRun(ctx, run); err != nil {
+			return nil, nil, err
+		}
+	}
+	return rows, end, nil
+}
+
+func (s *store) countRuns(ctx context.Context, sel selection) (map[string]*runCount, error) {
+	counts, budget := map[string]*runCount{}, answerBudget
+	return counts, s.count(ctx, sel, func(b *indexBlock, singles []rowGroup) error {
+		for _, g := range b.groupBy(singles, runField, eventField) {
+			id := fold(b.value(runField, g.row))
+			if id == "" {
+				continue
+			}
+			start := position{g.first, b.seq(g.row)}
+			run := counts[id]
+			if run == nil {
+				if !budget.take(id) {
+					return errTooManyRows
+				}
+				run = &runCount{start: start}
+				counts[strings.Clone(id)] = run
+			}
+			if start.timestamp < run.start.timestamp {
+				run.start = start
+			}
+			if slices.Contains(callEvents, fold(b.value(eventField, g.row))) {
+				run.calls.add(g.tally)
+			}
+		}
+		return nil
+	})
+}
+
+func (s *store) describeRun(ctx context.Context, run *runCount) (runRow, error) {
+	first, err := s.entryAt(ctx, run.start.seq)
+	if err != nil {
+		return runRow{}, err
+	}
+	last, err := s.entryAt(ctx, run.finishSeq)
+	// Each text is copied, or it would keep its whole entry alive.
+	text := func(entry value, key string) *string {
+		if entry.get(key).text == "" {
+			return nil
+		}
+		return new(strings.Clone(shorten(entry.get(key).text)))
+	}
+	row := runRow{RunID: strings.Clone(shorten(first.get("run_id").text)), Identity: strings.Clone(shorten(first.get("identity").text)),
+		Command: text(last, "command"), Started: formatMicros(run.start.timestamp), Finished: text(last, "timestamp"),
+		Calls: run.calls.Count, Failures: run.calls.Failures}
+	if run.announced {
+		row.Command, row.Folder = text(first, "command"), text(first, "folder")
+	}
+	if code, err := strconv.ParseInt(last.get("exit_code").text, 10, 64); err == nil {
+		row.ExitCode = &code
+	}
+	return row, err
+}
