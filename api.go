@@ -66,6 +66,7 @@ func (a *api) routes() []route {
 		{"GET /api/audit/export", accessRead, a.in(exportLane, a.export)},
 		{"GET /api/audit/checkpoint", accessRead, a.getCheckpoint},
 		{"GET /api/audit/verifier-key", accessRead, a.getVerifierKey},
+		{"POST /api/audit/archive", accessAdmin, a.postArchive},
 		{"POST /api/audit/import", accessAdmin, a.postImport},
 
 		{"GET /api/principals", accessAdmin, a.listPrincipals},
@@ -214,14 +215,19 @@ func (a *api) allowsHost(hostPort string) bool {
 	return isLoopbackName(name) || slices.Contains(a.allowHosts, name)
 }
 
-func (a *api) refuse(w http.ResponseWriter, r *request, rt route, err error) {
-	f, ok := errors.AsType[*failure](err)
-	if !ok {
-		if r.Context().Err() == nil {
-			a.logger.Printf("%s: %v", rt.pattern, err)
-		}
-		f = &failure{kind: failed, message: "the daemon failed; its own log has the cause"}
+// failureFor keeps an error that was not written for callers to the daemon's own log.
+func (a *api) failureFor(r *request, err error) *failure {
+	if f, ok := errors.AsType[*failure](err); ok {
+		return f
 	}
+	if r.Context().Err() == nil {
+		a.logger.Printf("%s: %v", r.Pattern, err)
+	}
+	return &failure{kind: failed, message: "the daemon failed; its own log has the cause"}
+}
+
+func (a *api) refuse(w http.ResponseWriter, r *request, rt route, err error) {
+	f := a.failureFor(r, err)
 	if f.reason != "" {
 		a.denials.note(denial{r.caller.actor(), f.reason, rt.pattern})
 	}

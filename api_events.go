@@ -1,10 +1,11 @@
 package main
 
-// Posting events, and reading entries: pages, the feed, counts, exports.
+// Posting events, and reading entries: pages, the feed, counts, exports and archives.
 
 import (
 	"bytes"
 	"cmp"
+	"context"
 	"encoding/base64"
 	"encoding/binary"
 	"encoding/csv"
@@ -311,6 +312,54 @@ func encodeCSV(out *bytes.Buffer, entries []storedEntry) {
 		records.Write(csvRecord(entry))
 	}
 	records.Flush()
+}
+
+// postArchive answers in lines of JSON as it goes, so that neither the client
+// nor a proxy takes the wait for silence.
+func (a *api) postArchive(w http.ResponseWriter, r *request) error {
+	body, err := decodeBody[archiveRequest](r, "the string before")
+	if err != nil {
+		return err
+	}
+	before, err := parseTimeOrDate(body.Before, time.UTC)
+	if err != nil {
+		return invalid.errorf("field before is %v", err)
+	}
+	ctx, stop := context.WithCancel(r.Context())
+	defer stop()
+	w.Header().Set("Content-Type", "application/x-ndjson")
+	w.Header().Set("X-Accel-Buffering", "no") // or nginx would hold the progress back
+	control, lastSaid := http.NewResponseController(w), time.Now()
+	say := func(message archiveMessage) {
+		control.SetWriteDeadline(time.Now().Add(2 * time.Minute))
+		w.Write(append(jsonBody(message), '\n'))
+		control.Flush()
+		lastSaid = time.Now()
+	}
+	done, err := a.store.archive(ctx, a.author(r), before, func(p archiveProgress) {
+		if time.Since(lastSaid) > 100*time.Millisecond {
+			say(archiveMessage{Progress: &p})
+		}
+		select {
+		case <-a.stopping:
+			stop()
+		default:
+		}
+	})
+	if err != nil && ctx.Err() != nil {
+		err = unavailable.errorf("the daemon is stopping")
+	}
+	if err != nil {
+		f := a.failureFor(r, err)
+		say(archiveMessage{Error: f.kind.word, Detail: f.message})
+		return nil
+	}
+	var result archiveResult
+	for _, moved := range done {
+		result = archiveResult{result.Archived + moved.last - moved.first + 1, new(a.store.home.path(archiveFolder, moved.fileName()))}
+	}
+	say(archiveMessage{Result: &result})
+	return nil
 }
 
 // A readQuery is the parameters of a route that reads entries.

@@ -19,7 +19,8 @@ func TestEveryRouteChecksItsAccess(t *testing.T) {
 		"POST /audit/events": posters, "POST /api/audit/events": posters,
 		"GET /api/identities": signers, "POST /api/identities": signers, "DELETE /api/identities/{handle}": signers,
 		"POST /api/tokens": signers, "POST /api/sign-in-codes": signers,
-		"GET /api/principals": admins, "POST /api/principals": admins, "PUT /api/principals/{name}/role": admins, "POST /api/audit/import": admins,
+		"GET /api/principals": admins, "POST /api/principals": admins, "PUT /api/principals/{name}/role": admins,
+		"POST /api/audit/import": admins, "POST /api/audit/archive": admins,
 	}
 	d := startTestDaemon(t)
 	user, stranger := d.add("user", roleUser), d.using("Basic x")

@@ -55,7 +55,7 @@ func commandSections() []commandSection {
 	return []commandSection{
 		{"Record and ask", []command{runCommand(), logCommand(), keysCommand(), hostsCommand(), runsCommand(), dashboardCommand()}},
 		{"Move events in and out", []command{emitCommand(), importCommand(), exportCommand()}},
-		{"Keep the log whole", []command{verifyCommand(), checkpointCommand(), backupCommand()}},
+		{"Keep the log whole", []command{verifyCommand(), checkpointCommand(), backupCommand(), archiveCommand()}},
 		{"Manage who may act", identityCommands()},
 		{"Manage the daemon", daemonCommands()},
 		{"About this program", []command{helpCommand(), completionCommand(), versionCommand()}},

@@ -38,6 +38,9 @@ func (c *cli) reportRunning(ctx context.Context, h home, d daemonRecord) error {
 		status.logSize = &size
 		text += fmt.Sprintf("\nlog      %s in %.1f MB", counted(size.Entries, "entry", "entries"), float64(size.Bytes)/1e6)
 	}
+	if size.Archived > 0 {
+		text += fmt.Sprintf(", after %d that are archived", size.Archived)
+	}
 	if d.Level < apiLevel {
 		c.warn("the daemon is older than this command: restart its service, or run `authsome daemon restart`")
 	}

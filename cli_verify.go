@@ -1,9 +1,11 @@
 package main
 
-// The commands that vouch for the log: verify, backup and checkpoint.
+// The commands that keep the log whole: verify, checkpoint, backup and archive.
 
 import (
+	"bufio"
 	"context"
+	"encoding/json"
 	"errors"
 	"flag"
 	"fmt"
@@ -18,18 +20,19 @@ import (
 func verifyCommand() command {
 	return command{
 		name:    "verify",
-		args:    "[PATH]",
+		args:    "[PATH…]",
 		summary: "Check that no entry was changed, added or removed",
-		about: "It checks the home's database, or PATH: another audit.db, or a full JSONL export.\n" +
-			"It needs no daemon and changes nothing. It exits with 3 if the log fails.\n" +
+		about: "It checks the home's database and archives, or PATH: a backup's folder, another\n" +
+			"audit.db, or a full JSONL export. Several are read as one log: archives, then an\n" +
+			"export. It needs no daemon and changes nothing. It exits with 3 if the log fails.\n" +
 			"Only a checkpoint that was kept elsewhere reveals a rollback.",
 		examples: []string{"authsome verify", "authsome verify --checkpoint monday.checkpoint",
-			"authsome verify --checkpoint monday.checkpoint --key log.pub audit.jsonl"},
+			"authsome verify --checkpoint monday.checkpoint --key log.pub \\\n    archive/*.jsonl.gz audit.jsonl"},
 		setup: func(c *cli, flags *flag.FlagSet) action {
 			saved := flags.String("checkpoint", "", "the log must begin with the history that this `FILE` signs")
 			key := flags.String("key", "", "the verifier `KEY`, or a file with it (default: the home's log.pub)")
 			return func(ctx context.Context, args []string) error {
-				return c.verify(ctx, strings.Join(args, ""), *saved, *key)
+				return c.verify(ctx, args, *saved, *key)
 			}
 		},
 	}
@@ -40,21 +43,23 @@ type verifyResult struct {
 	Origin  string `json:"origin"`
 	Entries int64  `json:"entries"`
 	Signed  int64  `json:"signed"` // below Entries where an export goes on after its checkpoint
+	// Unseen names the archives that were not at hand. Neither count has their entries.
+	Unseen []string `json:"unseen,omitempty"`
 }
 
-func (c *cli) verify(ctx context.Context, path, checkpointFile, keyFlag string) error {
+func (c *cli) verify(ctx context.Context, paths []string, checkpointFile, keyFlag string) error {
 	h, err := c.home()
 	if err != nil {
 		return err
 	}
-	if info, err := os.Stat(path); err == nil && info.IsDir() {
-		path = databaseIn(path)
+	if info, err := os.Stat(strings.Join(paths, "")); err == nil && info.IsDir() {
+		paths = []string{databaseIn(paths[0])}
 		if keyFlag == "" && !exists(h.verifierKeyFile()) {
-			keyFlag = filepath.Join(filepath.Dir(path), "log.pub")
+			keyFlag = filepath.Join(filepath.Dir(paths[0]), "log.pub")
 			c.warn("this home has no log, so the folder's own key is trusted. To know whose log it is, give --key")
 		}
 	}
-	if path == "" && !exists(h.database()) {
+	if len(paths) == 0 && !exists(h.database()) {
 		if exists(h.signerKeyFile()) || exists(h.verifierKeyFile()) {
 			return damaged.errorf("the log fails verification: %s is missing, but its key is still there, so it was deleted", h.database())
 		}
@@ -77,7 +82,7 @@ func (c *cli) verify(ctx context.Context, path, checkpointFile, keyFlag string) 
 		}
 		v.trust(saved, "the checkpoint "+checkpointFile, key)
 	}
-	v, err = verifyPath(ctx, h, path, key, v)
+	v, err = verifyPaths(ctx, h, paths, key, v)
 	wipe()
 	if err != nil {
 		return err
@@ -85,13 +90,18 @@ func (c *cli) verify(ctx context.Context, path, checkpointFile, keyFlag string) 
 	if err := v.finish(); err != nil {
 		return err
 	}
-	result := verifyResult{Status: "ok", Origin: key.origin, Entries: v.tree.size}
+	var signed int64
 	for _, claim := range v.claims {
-		result.Signed = max(result.Signed, claim.size)
+		signed = max(signed, claim.size)
 	}
+	result := verifyResult{Status: "ok", Origin: key.origin, Entries: v.seen(v.tree.size), Signed: v.seen(signed)}
 	text := fmt.Sprintf("ok: %s of %s, whole and signed", counted(result.Signed, "entry", "entries"), key.origin)
 	if result.Signed < result.Entries {
-		text += fmt.Sprintf("\nnot checked: %s, after the checkpoint", seqRange(result.Signed+1, result.Entries))
+		text += fmt.Sprintf("\nnot checked: %s, after the checkpoint", seqRange(signed+1, v.tree.size))
+	}
+	for _, r := range v.unseen {
+		result.Unseen = append(result.Unseen, r.fileName())
+		text += fmt.Sprintf("\nnot checked: %s, in the archive %s, which is not here", seqRange(r.first, r.last), r.fileName())
 	}
 	return report(c, result, "%s", text)
 }
@@ -133,30 +143,38 @@ func readVerifierKey(path string) (verifierKey, error) {
 	return key, nil
 }
 
-// verifyPath tells a database from an export by its content. An empty path is
-// the home's database.
-func verifyPath(ctx context.Context, h home, path string, key verifierKey, v verification) (_ verification, err error) {
+// verifyPaths tells a database from an export by its content. No path is the home's database.
+func verifyPaths(ctx context.Context, h home, paths []string, key verifierKey, v verification) (_ verification, err error) {
+	path := h.database()
 	defer func() {
-		if err != nil {
+		if err != nil && kindOf(err) != damaged {
 			err = fmt.Errorf("cannot verify %s: %w", path, err)
 		}
 	}()
-	if path == "" {
-		path = h.database()
+	if len(paths) == 0 {
 		return verifyDatabase(ctx, path, key, v)
 	}
-	f, err := os.Open(path)
-	if err != nil {
-		return v, errors.Unwrap(err)
+	series := fileSeries{verification: &v, ascending: true}
+	for _, path = range paths {
+		f, err := os.Open(path)
+		if err != nil {
+			return v, errors.Unwrap(err)
+		}
+		defer f.Close()
+		in := bufio.NewReader(f)
+		switch start, _ := in.Peek(len(sqliteMagic)); {
+		case string(start) != sqliteMagic:
+			err = series.read(ctx, path, in)
+		case len(paths) == 1:
+			return verifyDatabase(ctx, path, key, v)
+		default:
+			err = errors.New("a database is verified alone, with the archives in the folder beside it")
+		}
+		if err != nil {
+			return v, err
+		}
 	}
-	defer f.Close()
-	start := make([]byte, len(sqliteMagic))
-	n, _ := io.ReadFull(f, start)
-	if string(start) == sqliteMagic {
-		return verifyDatabase(ctx, path, key, v)
-	}
-	err = v.readExport(io.MultiReader(strings.NewReader(string(start[:n])), f))
-	if err != nil || len(v.claims)+len(v.problems) > 0 {
+	if err := series.end(); err != nil || len(v.claims)+len(v.problems) > 0 {
 		return v, err
 	}
 	// An export holds no signature, so with no checkpoint the home must vouch for it.
@@ -168,10 +186,10 @@ func verifyPath(ctx context.Context, h home, path string, key verifierKey, v ver
 	}
 	v.claims = []claim{{checkpoint{size: v.tree.size, root: v.tree.root()}, "the export"}}
 	inHome, err := verifyDatabase(ctx, h.database(), key, verification{claims: v.claims, progress: v.progress})
-	if err == nil && inHome.finish() != nil {
-		v.problems = inHome.problems
+	if err != nil {
+		return v, err
 	}
-	return v, err
+	return v, inHome.finish()
 }
 
 func checkpointCommand() command {
@@ -233,7 +251,7 @@ func backupCommand() command {
 	return command{
 		name:    "backup",
 		args:    "DIR",
-		summary: "Copy the log and its keys to a new folder",
+		summary: "Copy the log, its archives and its keys to a new folder",
 		about: "The copy is of one moment, also while the daemon writes, and is verified when\n" +
 			"done. DIR must be new or empty, and then works as an AUTHSOME_HOME. It holds\n" +
 			"private keys: keep it as safe as the home.",
@@ -287,10 +305,14 @@ func (c *cli) backup(ctx context.Context, args []string) error {
 	if err := v.finish(); err != nil {
 		return fmt.Errorf("the copy in %s is kept, but %w", dir, err)
 	}
+	for _, r := range v.unseen {
+		c.warn("the archive %s is not in the home, so the copy lacks %s", r.fileName(), seqRange(r.first, r.last))
+	}
+	copied := v.seen(v.tree.size)
 	return report(c, struct {
 		Path    string `json:"path"`
 		Entries int64  `json:"entries"`
-	}{dir, v.tree.size}, "copied %s to %s, and verified them", counted(v.tree.size, "entry", "entries"), dir)
+	}{dir, copied}, "copied %s to %s, and verified them", counted(copied, "entry", "entries"), dir)
 }
 
 // copyHome copies the keys after the database, so that every identity in the
@@ -312,14 +334,105 @@ func copyHome(ctx context.Context, from, to home) error {
 			names = append(names, filepath.Join("keys", key.Name()))
 		}
 	}
-	for _, name := range names {
-		text, err := os.ReadFile(from.path(name))
-		if err == nil {
-			err = writeFile(to.path(name), string(text), os.Rename)
+	archives, err := archiveNames(ctx, to.database())
+	if err != nil {
+		return err
+	}
+	for _, name := range archives {
+		if name := filepath.Join(archiveFolder, name); exists(from.path(name)) {
+			names = append(names, name)
 		}
-		if err != nil {
+	}
+	for _, name := range names {
+		if err := copyFile(from.path(name), to.path(name)); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+func copyFile(from, to string) error {
+	source, err := os.Open(from)
+	if err != nil {
+		return err
+	}
+	defer source.Close()
+	if err := makeFolder(filepath.Dir(to)); err != nil {
+		return err
+	}
+	target, err := openFile(to, 0)
+	if err != nil {
+		return err
+	}
+	_, err = io.Copy(target, source)
+	return errors.Join(err, target.Sync(), target.Close(), syncFolder(filepath.Dir(to)))
+}
+
+func archiveCommand() command {
+	return command{
+		name:    "archive",
+		summary: "Move the oldest entries into a gzipped file (admins)",
+		about: "It moves entries, in order, as far as they were received before --before, to\n" +
+			"audit/archive/FIRST-LAST.jsonl.gz, and gives their space back. Every checkpoint\n" +
+			"still verifies. Other commands then read only what is left: read archives with\n" +
+			"zcat and jq. If it is interrupted, run it again.",
+		examples: []string{"authsome archive --before 90d", `zcat ~/.authsome/audit/archive/*.jsonl.gz | jq 'select(.host == "a.example")'`},
+		setup: func(c *cli, flags *flag.FlagSet) action {
+			var request archiveRequest
+			flags.Func("before", "a `TIME` such as 90d or 2026-06-15; required", func(text string) error {
+				before, err := parseTimeFlag(text)
+				request.Before = formatTime(before)
+				return err
+			})
+			return func(ctx context.Context, _ []string) error { return c.archive(ctx, request) }
+		},
+	}
+}
+
+func (c *cli) archive(ctx context.Context, request archiveRequest) error {
+	if request.Before == "" {
+		return wrongUsage.errorf("--before is missing. See `authsome help archive`")
+	}
+	cl, err := c.connect(ctx)
+	if err != nil {
+		return err
+	}
+	response, err := cl.open(ctx, http.MethodPost, "/api/audit/archive", jsonBody(request))
+	if err != nil {
+		return err
+	}
+	defer response.Body.Close()
+	result, err := c.awaitArchive(json.NewDecoder(response.Body))
+	if err != nil {
+		return err
+	} else if result.File == nil {
+		return report(c, result, "nothing to archive: the oldest entry was received after that")
+	}
+	return report(c, result, "archived %s to %s", counted(result.Archived, "entry", "entries"), *result.File)
+}
+
+func (c *cli) awaitArchive(lines *json.Decoder) (archiveResult, error) {
+	const goOn = "Nothing is lost: run it again to finish"
+	var counts string
+	show, wipe := func(int64) {}, func() {}
+	defer func() { wipe() }()
+	for {
+		var message archiveMessage
+		switch err := lines.Decode(&message); {
+		case err != nil:
+			return archiveResult{}, fmt.Errorf("the daemon broke off. %s", goOn)
+		case message.Result != nil:
+			return *message.Result, nil
+		case message.Error == damaged.word:
+			return archiveResult{}, damaged.errorf("%s", message.Detail)
+		case message.Progress == nil:
+			return archiveResult{}, (failureKind{message.Error, failed.status, failed.exit}).errorf("%s. %s", message.Detail, goOn)
+		}
+		if message.Progress.Counts != counts {
+			wipe()
+			counts = message.Progress.Counts
+			show, wipe = c.progress(printable(counts) + ": %d\x1b[K")
+		}
+		show(message.Progress.Count)
+	}
 }

@@ -344,3 +344,28 @@ func TestAnUpgradeOnAFullDisk(t *testing.T) {
 	h.ok("log")
 	contains(t, h.ok("verify", "--checkpoint", saved), "ok: 5002 entries")
 }
+
+func TestAnArchiveOnAFullDisk(t *testing.T) {
+	dir, leaveFree := smallDisk(t)
+	h := testHomeAt(t, dir)
+	h.feed(strings.Repeat(`{"event":"e"}`, 8000), "emit", "-")
+	whole, before := h.ok("export"), formatTime(time.Now())
+	failures := 0
+	for free := int64(0); ; free += 100 << 10 { // with each, it gets a step further
+		leaveFree(24 << 20)
+		h.ok("daemon", "restart") // which leaves no room over in the WAL
+		leaveFree(free)
+		o := h.run("archive", "--before", before)
+		h.ok("verify")
+		if o.code == 0 {
+			break
+		}
+		failures++
+		contains(t, o.stderr, "run it again")
+		if free > 20<<20 {
+			t.Fatal(o.stderr)
+		}
+	}
+	equal(t, "it failed at first", failures > 1, true)
+	equal(t, "the archives", unpacked(t, must(filepath.Glob(h.path("archive", "*")))...) == whole, true)
+}

@@ -13,6 +13,7 @@ import (
 	"log"
 	"os"
 	"path/filepath"
+	"sync"
 	"sync/atomic"
 	"time"
 )
@@ -90,11 +91,12 @@ type store struct {
 	now     func() time.Time
 	key     verifierKey
 
-	jobs    chan *writeJob
-	closing chan struct{}
-	closed  chan struct{}
-	state   atomic.Pointer[storeState]
-	fault   atomic.Pointer[failure] // why the last write failed, or nil
+	jobs      chan *writeJob
+	closing   chan struct{}
+	closed    chan struct{}
+	state     atomic.Pointer[storeState]
+	archiving sync.Mutex              // held for the whole of an archive
+	fault     atomic.Pointer[failure] // why the last write failed, or nil
 }
 
 // A storeState is what the last commit left. The writer publishes a new one
@@ -104,7 +106,7 @@ type storeState struct {
 	checkpoint string
 	accounts   *accounts
 	index      entryIndex
-	archived   archivedRange
+	archived   archivedPart
 	stale      chan struct{} // closed once there is a newer state
 }
 

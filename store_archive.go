@@ -1,14 +1,48 @@
 package main
 
-import "context"
+// Moving the oldest entries out of the database, into gzipped files.
+//
+// An archive takes these steps. A crash between any two loses nothing, and the
+// next archive goes on from there.
+//
+//  1. The whole log is verified, so that no damage is carried out of sight.
+//  2. The file is written under a passing name, synced, and read back against the tree.
+//  3. One commit records audit.archived and a row of archives, and cuts the
+//     index. From then on, reads begin after the archived entries.
+//  4. The file gets its name.
+//  5. The rows are deleted, oldest first, in commits that others can come between.
+//  6. The pages that they took are given back.
+//
+// Verify must still vouch for the database when the files are gone. For the tree,
+// the table start has the right edge before the first row: the signed head's root
+// follows from that and the rows. For all else that is kept of archived entries,
+// the last audit.archived has a hash: see keptHash.
 
-// An archivedRange is the entries that have left the database for archives.
-type archivedRange struct {
+import (
+	"bufio"
+	"cmp"
+	"compress/gzip"
+	"context"
+	"crypto/sha256"
+	"database/sql"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"math"
+	"os"
+	"strings"
+	"time"
+)
+
+// An archivedPart is all the entries that have left the database for archives.
+type archivedPart struct {
 	through int64 // the last seq among them; 0 if there are none
 	newest  int64 // their latest timestamp
 }
 
-func loadArchivedRange(db querier) (r archivedRange, err error) {
+func loadArchivedPart(db querier) (r archivedPart, err error) {
 	err = db.QueryRowContext(context.Background(), `SELECT coalesce((SELECT max(last) FROM archives), 0), coalesce((SELECT newest FROM start), 0)`).Scan(&r.through, &r.newest)
 	return r, err
 }
@@ -31,4 +65,343 @@ func (s *store) extent(ctx context.Context, sel selection, reachedBack int64) (r
 	}
 	extent.ArchivedThrough = archived.through
 	return extent, nil
+}
+
+// An archiveRecord is a row of archives.
+type archiveRecord struct {
+	archiveRange
+	before, after tree
+	checkpoint    string // signs after
+}
+
+func loadArchives(ctx context.Context, db querier) (records []archiveRecord, err error) {
+	var r archiveRecord
+	var edge []byte
+	err = statement{text: `SELECT last, edge, checkpoint FROM archives ORDER BY last`}.each(ctx, db, func() error {
+		r.first, r.before = r.after.size+1, r.after
+		r.after, _ = decodeEdge(r.last, edge) // one that is not a tree has no signed root either
+		records = append(records, r)
+		return nil
+	}, &r.last, &edge, &r.checkpoint)
+	return records, err
+}
+
+// A logStart is the row of start.
+type logStart struct {
+	removed  tree // of the entries whose rows are gone
+	newest   int64
+	accounts string
+}
+
+func loadStart(ctx context.Context, db querier) (start logStart, err error) {
+	var size int64
+	var edge []byte
+	err = db.QueryRowContext(ctx, `SELECT removed, edge, newest, accounts FROM start`).Scan(&size, &edge, &start.newest, &start.accounts)
+	if err == sql.ErrNoRows {
+		return logStart{newest: math.MinInt64}, nil
+	}
+	start.removed, _ = decodeEdge(size, edge)
+	return start, err
+}
+
+// keptAccounts is the JSON of start.accounts.
+type keptAccounts struct {
+	Principals map[string]principal `json:"principals"`
+	Identities map[string]identity  `json:"identities"`
+}
+
+// keptHash sums up what the database keeps of archived entries: where each
+// archive ends, their latest timestamp, the accounts that they leave, and
+// their rows of firsts. It is cut to 128 bits, which no one can find a second input for.
+func keptHash(ctx context.Context, db querier, records []archiveRecord, start logStart) (string, error) {
+	sum := sha256.New()
+	for _, r := range records {
+		fmt.Fprintln(sum, r.last)
+	}
+	fmt.Fprintf(sum, "newest %d\n%x\n", start.newest, start.accounts)
+	var use firstUse
+	var timestamp, seq int64
+	query := statement{`SELECT host, key, principal_id, timestamp, seq FROM firsts WHERE seq <= ? ORDER BY 1, 2, 3, 4`, []any{records[len(records)-1].last}}
+	err := query.each(ctx, db, func() error {
+		fmt.Fprintf(sum, "%x %x %x %d %d\n", use.host, use.key, use.principal, timestamp, seq)
+		return nil
+	}, &use.host, &use.key, &use.principal, &timestamp, &seq)
+	return hex.EncodeToString(sum.Sum(nil)[:16]), err
+}
+
+// An archiver is one run of archive.
+type archiver struct {
+	*store
+	ctx      context.Context
+	by       author
+	progress func(archiveProgress)
+}
+
+// archive moves the entries up to the first that was not received before a
+// moment. It returns the archives that it made or finished.
+func (s *store) archive(ctx context.Context, by author, before time.Time, progress func(archiveProgress)) (done []archiveRange, err error) {
+	if !s.archiving.TryLock() {
+		return nil, conflict.errorf("another archive is under way")
+	}
+	defer s.archiving.Unlock()
+	a := archiver{s, ctx, by, progress}
+	defer os.Remove(a.unfinishedFile())
+	records, err := loadArchives(ctx, s.readers)
+	if err != nil {
+		return nil, err
+	}
+	start, err := loadStart(ctx, s.readers)
+	if err != nil {
+		return nil, err
+	}
+	through := s.state.Load().archived.through
+	oldest, err := s.entryAt(ctx, through+1)
+	if err != nil {
+		return nil, err
+	}
+	unfinished := start.removed.size < through
+	if !unfinished && oldest.get("received_at").text >= formatTime(before) {
+		return nil, a.shrink()
+	}
+	next, err := a.plan(before)
+	if err == nil && unfinished {
+		last := records[len(records)-1]
+		done, err = append(done, last.archiveRange), a.resume(last, start.removed)
+	}
+	if err == nil && next.last > through {
+		done, err = append(done, next.archiveRange), a.move(records, next)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return done, a.shrink()
+}
+
+func (a archiver) unfinishedFile() string      { return a.home.path(archiveFolder, ".unfinished") }
+func (a archiver) file(r archiveRecord) string { return a.home.path(archiveFolder, r.fileName()) }
+
+// An archivePlan is the next archive, and the log's start once it is made.
+type archivePlan struct {
+	archiveRecord
+	newest   int64
+	accounts string
+}
+
+// plan verifies the log, and notes on the way how it stands at the last entry to be moved.
+func (a archiver) plan(before time.Time) (p archivePlan, err error) {
+	db, err := openDatabase(a.home.database(), "mode=ro") // for minutes perhaps, so not one of the readers
+	if err != nil {
+		return p, err
+	}
+	defer db.Close()
+	v := verification{progress: func(entries int64) { a.progress(archiveProgress{"entries verified", entries}) }}
+	check, limit := databaseCheck{verification: &v, key: a.key}, formatTime(before)
+	check.visit = func(seq int64, entry value, timestamp int64) {
+		if p.first == 0 {
+			p.first, p.last, p.newest = seq, seq-1, check.start.newest
+			p.before = v.tree
+		}
+		if p.accounts != "" {
+			return
+		}
+		if entry.get("received_at").text >= limit {
+			p.after, p.accounts = v.tree, check.replayed.text()
+			return
+		}
+		p.last, p.newest = seq, max(p.newest, timestamp)
+	}
+	if err := check.run(a.ctx, db); err != nil {
+		return p, err
+	}
+	if err := v.finish(); err != nil {
+		return p, damaged.errorf("nothing was archived, because %v", err)
+	}
+	if p.accounts == "" { // every entry goes
+		p.after, p.accounts = v.tree, check.replayed.text()
+	}
+	return p, nil
+}
+
+func (known *accounts) text() string {
+	return string(jsonBody(keptAccounts{known.principals, known.identities}))
+}
+
+func (a archiver) move(earlier []archiveRecord, p archivePlan) error {
+	if exists(a.file(p.archiveRecord)) {
+		return conflict.errorf("%s is there already, but this database has not made it: move it away", a.file(p.archiveRecord))
+	}
+	if err := a.writeFile(p.archiveRecord); err != nil {
+		return err
+	}
+	hash, err := keptHash(a.ctx, a.readers, append(earlier, p.archiveRecord), logStart{newest: p.newest, accounts: p.accounts})
+	if err != nil {
+		return err
+	}
+	record, err := daemonEvent(archivedEvent, a.by.actor, "success", intMember("archived", p.last-p.first+1), intMember("first_seq", p.first),
+		intMember("last_seq", p.last), stringMember("file", p.fileName()), stringMember("kept_hash", hash))
+	if err != nil {
+		return err
+	}
+	if !strings.Contains(string(record.rest), hash) {
+		return errors.New("redaction has taken the archive's hash for a secret")
+	}
+	if err := a.submit(&writeJob{by: a.by, drafts: []draft{record}, maintain: p.commit}); err != nil {
+		return err
+	}
+	if err := a.nameFile(p.archiveRecord); err != nil {
+		return err
+	}
+	return a.removeRows(p.before, p.last)
+}
+
+// resume finishes an archive that was recorded. Its file may have been carried
+// away since, but if no row has gone yet, it may also never have got its name.
+func (a archiver) resume(r archiveRecord, removed tree) (err error) {
+	switch {
+	case exists(a.file(r)):
+		err = a.readBack(a.file(r), r)
+	case removed.size < r.first:
+		err = a.writeFile(r)
+		if err == nil {
+			err = a.nameFile(r)
+		}
+	}
+	if err != nil {
+		return err
+	}
+	return a.removeRows(removed, r.last)
+}
+
+func (a archiver) writeFile(r archiveRecord) error {
+	os.Remove(a.unfinishedFile())
+	err := makeFolder(a.home.path(archiveFolder))
+	if err == nil {
+		err = a.writeEntries(r)
+	}
+	if _, isFiles := errors.AsType[*fs.PathError](err); isFiles {
+		return unavailable.errorf("cannot write the archive, and every entry is still in the database: %v", err)
+	} else if err != nil {
+		return err
+	}
+	return a.readBack(a.unfinishedFile(), r)
+}
+
+func (a archiver) writeEntries(r archiveRecord) error {
+	file, err := openFile(a.unfinishedFile(), 0)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	buffered := bufio.NewWriterSize(file, 256<<10)
+	packed := gzip.NewWriter(buffered)
+	for e, err := range entriesAfter(a.ctx, a.readers, r.first-1, r.last) {
+		if err == nil {
+			_, err = io.WriteString(packed, e.text+"\n")
+		}
+		if err != nil {
+			return err
+		}
+		a.progress(archiveProgress{"entries written", e.seq - r.first + 1})
+	}
+	return cmp.Or(packed.Close(), buffered.Flush(), file.Sync(), file.Close())
+}
+
+func (a archiver) readBack(path string, r archiveRecord) error {
+	file, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	v := verification{claims: []claim{{checkpoint{size: r.last, root: r.after.root()}, "the archive " + r.fileName()}}}
+	v.progress = func(entries int64) { a.progress(archiveProgress{"entries read back", entries - r.before.size}) }
+	v.skipTo(r.before)
+	if err := v.readArchive(a.ctx, file, r.archiveRange, func(string) {}); err != nil {
+		return err
+	}
+	return v.finish()
+}
+
+func (a archiver) nameFile(r archiveRecord) error {
+	if err := os.Rename(a.unfinishedFile(), a.file(r)); err != nil {
+		return err
+	}
+	return cmp.Or(syncFolder(a.home.path(archiveFolder)), syncFolder(a.home.path()))
+}
+
+// commit is step 3. Of the index, it mends only the segment that the cut falls
+// in. Reads ignore those before it, which go with their rows.
+func (p archivePlan) commit(w *writer, c *commitState) error {
+	ctx, firstBlock := context.Background(), blockOf(p.last+1)
+	segment := firstBlock / segmentBlocks
+	err := cmp.Or(
+		w.exec(`INSERT INTO archives VALUES (?, ?, ?)`, p.last, p.after.encodeEdge(), w.key.signCheckpoint(&p.after)),
+		w.exec(`REPLACE INTO start VALUES (1, ?, ?, ?, ?)`, p.before.size, p.before.encodeEdge(), p.newest, p.accounts),
+		w.exec(`DELETE FROM blocks WHERE number BETWEEN ? AND ?`, segment*segmentBlocks, firstBlock))
+	if err == nil && firstBlock < c.index.open.number {
+		var rest entryIndex // of the block that the cut falls in
+		err = w.indexer.addStored(ctx, &rest, p.last, (firstBlock+1)*blockSeqs)
+		if err == nil {
+			b := rest.open.seal()
+			b.endsSegment = segment < c.index.open.segment()
+			err = w.indexer.putBlock(b)
+		}
+	}
+	if err != nil {
+		return err
+	}
+	c.archived = archivedPart{p.last, p.newest}
+	c.index, err = w.indexer.load(ctx, p.last, c.head.seq)
+	return err
+}
+
+// removeRows is step 5. The trigger is gone only within each transaction, so no
+// other program ever finds it missing.
+func (a archiver) removeRows(removed tree, last int64) error {
+	for first := removed.size; removed.size < last; {
+		entries, err := readEntries(a.ctx, a.readers, removed.size, last, 4000, 2<<20)
+		if err != nil {
+			return err
+		} else if len(entries) == 0 {
+			return errors.New("rows that were to be archived have gone")
+		}
+		for _, e := range entries {
+			removed.add(leafHash(e.text))
+		}
+		firstBlock := blockOf(removed.size + 1)
+		err = a.submit(&writeJob{by: a.by, maintain: func(w *writer, _ *commitState) error {
+			return cmp.Or(
+				w.exec(`DROP TRIGGER IF EXISTS events_no_delete`),
+				w.exec(`DELETE FROM events WHERE seq <= ?`, removed.size),
+				w.exec(appendOnly),
+				w.exec(`UPDATE start SET removed = ?, edge = ?`, removed.size, removed.encodeEdge()),
+				w.exec(`DELETE FROM blocks WHERE number < ?`, firstBlock),
+				w.exec(`DELETE FROM terms WHERE segment < ?`, firstBlock/segmentBlocks))
+		}})
+		if err != nil {
+			return err
+		}
+		a.progress(archiveProgress{"entries removed", removed.size - first})
+	}
+	return nil
+}
+
+// shrink is step 6. SQLite moves the file's last pages into the free ones, and cuts it short.
+func (a archiver) shrink() error {
+	for freeBefore := int64(math.MaxInt64); ; {
+		var free int64
+		if err := a.readers.QueryRowContext(a.ctx, `PRAGMA freelist_count`).Scan(&free); err != nil {
+			return err
+		}
+		if free == 0 || free >= freeBefore { // the latter if someone has turned auto_vacuum off
+			return a.submit(&writeJob{by: a.by, emptiesWAL: true})
+		}
+		freeBefore = free
+		err := a.submit(&writeJob{by: a.by, maintain: func(w *writer, _ *commitState) error {
+			return statement{text: `PRAGMA incremental_vacuum(500)`}.each(context.Background(), w.statements, func() error { return nil })
+		}})
+		if err != nil {
+			return err
+		}
+		a.progress(archiveProgress{"pages still to give back", free})
+	}
 }

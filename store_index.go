@@ -351,22 +351,22 @@ func (w indexWriter) putTerms(segment int64) error {
 // That is lastSeq's, whatever blocks a damaged database has beyond it.
 func (w indexWriter) load(ctx context.Context, after, lastSeq int64) (x entryIndex, err error) {
 	var span blockSpan
-	spans := statement{`SELECT number, oldest, newest, crowded IS NOT 0 FROM blocks INDEXED BY block_spans WHERE number BETWEEN 0 AND ? ORDER BY number`,
-		[]any{blockOf(lastSeq) - 1}}
+	spans := statement{`SELECT number, oldest, newest, crowded IS NOT 0 FROM blocks INDEXED BY block_spans WHERE number BETWEEN ? AND ? ORDER BY number`,
+		[]any{blockOf(after + 1), blockOf(lastSeq) - 1}}
 	err = spans.each(ctx, w.db, func() error {
 		x.sealed, after = append(x.sealed, span), max(after, span.lastSeq())
 		return nil
 	}, &span.number, &span.oldest, &span.newest, &span.crowded)
 	if err == nil {
-		err = w.addStored(ctx, &x, after)
+		err = w.addStored(ctx, &x, after, maxSeq)
 	}
 	return x, err
 }
 
-// addStored adds the entries that the table events has after a seq.
-func (w indexWriter) addStored(ctx context.Context, x *entryIndex, after int64) error {
+// addStored adds the entries that the table events has in a range of seqs.
+func (w indexWriter) addStored(ctx context.Context, x *entryIndex, after, through int64) error {
 	var parser jsonParser
-	for e, err := range entriesAfter(ctx, w.db, max(after, 0), maxSeq) {
+	for e, err := range entriesAfter(ctx, w.db, max(after, 0), through) {
 		if err != nil {
 			return err
 		}

@@ -134,7 +134,7 @@ func copyFormat1(ctx context.Context, db *preparedStatements, oldPath string, pr
 		if err != nil {
 			return err
 		}
-		if err := indexer.addStored(ctx, &index, after); err != nil {
+		if err := indexer.addStored(ctx, &index, after, maxSeq); err != nil {
 			return err
 		}
 		rows, _ := result.RowsAffected()

@@ -8,9 +8,13 @@ import (
 	"cmp"
 	"context"
 	"database/sql"
+	"encoding/json"
+	"errors"
 	"fmt"
+	"io/fs"
 	"maps"
 	"os"
+	"path/filepath"
 	"slices"
 )
 
@@ -21,7 +25,7 @@ func verifyDatabase(ctx context.Context, path string, key verifierKey, start ver
 	err = readDatabase(path, func(db *sql.DB) error {
 		v = start
 		v.claims, v.problems = slices.Clone(start.claims), slices.Clone(start.problems)
-		check := databaseCheck{verification: &v, key: key}
+		check := databaseCheck{verification: &v, key: key, archiveFolder: filepath.Join(filepath.Dir(path), archiveFolder)}
 		return check.run(ctx, db)
 	})
 	return v, err
@@ -29,7 +33,15 @@ func verifyDatabase(ctx context.Context, path string, key verifierKey, start ver
 
 type databaseCheck struct {
 	*verification
-	key verifierKey
+	key           verifierKey
+	archiveFolder string // where to look for archives; nowhere if it is empty
+	// visit, if set, gets each entry that is not archived, before the tree and the accounts do.
+	visit func(seq int64, entry value, timestamp int64)
+
+	archiveFiles []string
+	archives     []archiveRecord
+	start        logStart
+	recordedHash string // in the last audit.archived
 
 	db       querier // one transaction, so that all it reads is of one moment
 	format   int
@@ -48,6 +60,16 @@ func (c *databaseCheck) run(ctx context.Context, db *sql.DB) (err error) {
 	if c.format == 0 {
 		c.problem("the database is empty: every entry is missing")
 		return nil
+	}
+	// Listed before the database is read, each of these is recorded in what is read.
+	files, err := os.ReadDir(c.archiveFolder)
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	for _, file := range files {
+		if _, isArchive := parseArchiveName(file.Name()); isArchive {
+			c.archiveFiles = append(c.archiveFiles, file.Name())
+		}
 	}
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -76,7 +98,7 @@ func (c *databaseCheck) checkSnapshot(ctx context.Context, db *sql.DB) error {
 	defer tx.Rollback()
 	c.db, c.replayed = newPreparedStatements(tx), newAccounts()
 	c.index = indexCheck{verification: c.verification, db: c.db, earlier: newEarlierCalls()}
-	steps := []func(context.Context) error{c.checkSchema, c.checkHead, c.checkRows, c.checkAccounts, c.index.finish}
+	steps := []func(context.Context) error{c.checkSchema, c.checkHead, c.checkArchives, c.checkRows, c.checkAccounts, c.checkKept, c.index.finish}
 	if c.format == 1 {
 		steps = []func(context.Context) error{c.checkSchema, c.checkHead, c.checkRows, c.checkAccounts, c.checkFormat1Columns}
 	}
@@ -177,7 +199,19 @@ func (c *databaseCheck) checkRow(ctx context.Context, row *eventRow) error {
 	default:
 		c.checkColumn(row.seq, "event_id", row.eventID.is(entry.get("event_id").text))
 	}
-	c.replayed.replay(entry)
+	f := factsOf(entry)
+	if row.seq > c.index.after { // not a row that an unfinished archive has yet to remove
+		if c.visit != nil {
+			c.visit(row.seq, entry, f.timestamp)
+		}
+		c.replayed.replay(entry)
+	}
+	if archivedThrough(entry) > 0 {
+		c.recordedHash = entry.get("kept_hash").text
+	}
+	if row.seq == c.index.after+1 && len(c.archives) > 0 && c.tree.root() != c.archives[len(c.archives)-1].after.root() {
+		c.problem("seq %d: the log does not go on from its last archive", row.seq)
+	}
 	if c.hasHead && c.tree.size == c.head.before.size && len(c.problems) == 0 {
 		c.locateChange(leaf)
 	}
@@ -185,7 +219,7 @@ func (c *databaseCheck) checkRow(ctx context.Context, row *eventRow) error {
 	if c.format == 1 {
 		return nil
 	}
-	return c.index.add(ctx, row.seq, factsOf(entry))
+	return c.index.add(ctx, row.seq, f)
 }
 
 func (c *databaseCheck) checkColumn(seq int64, column string, agrees bool) {
@@ -238,6 +272,74 @@ func compareTable[T interface {
 			v.problem("%s %s: the database has %s, but the entries give %s", what, key, have.describe(), want.describe())
 		}
 	}
+}
+
+// checkArchives is the part of verify that comes before the rows. It reads the
+// files that are in the folder, and leaves the tree where the rows begin.
+func (c *databaseCheck) checkArchives(ctx context.Context) (err error) {
+	if c.archives, err = loadArchives(ctx, c.db); err != nil {
+		return err
+	}
+	if c.start, err = loadStart(ctx, c.db); err != nil {
+		return err
+	}
+	for _, r := range c.archives {
+		c.index.after = r.last
+		signed, _ := parseCheckpoint(r.checkpoint)
+		if !signed.signedBy(c.key) || signed.size != r.last || signed.root != r.after.root() {
+			c.problem("the database's record of the archive that ends at seq %d is not the one that was signed", r.last)
+		}
+		if err := c.checkArchiveFile(ctx, r); err != nil {
+			return err
+		}
+	}
+	for _, name := range c.archiveFiles {
+		if !slices.ContainsFunc(c.archives, func(r archiveRecord) bool { return r.fileName() == name }) {
+			c.problem("%s is not one of this log's archives", filepath.Join(c.archiveFolder, name))
+		}
+	}
+	if c.start.removed.size > c.index.after {
+		c.problem("%s: missing, and no archive is recorded for them", seqRange(c.index.after+1, c.start.removed.size))
+	}
+	c.skipTo(c.start.removed)
+	if len(c.archives) > 0 {
+		kept := keptAccounts{c.replayed.principals, c.replayed.identities}
+		json.Unmarshal([]byte(c.start.accounts), &kept) // checkKept finds any change to it
+	}
+	return nil
+}
+
+func (c *databaseCheck) checkArchiveFile(ctx context.Context, r archiveRecord) error {
+	c.skipTo(r.before)
+	if !slices.Contains(c.archiveFiles, r.fileName()) {
+		if c.start.removed.size >= r.first {
+			c.unseen = append(c.unseen, r.archiveRange)
+		}
+		return nil
+	}
+	file, err := os.Open(filepath.Join(c.archiveFolder, r.fileName()))
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	problems := len(c.problems)
+	err = c.readArchive(ctx, file, r.archiveRange, func(string) {})
+	if err == nil && c.tree.root() != r.after.root() && len(c.problems) == problems {
+		c.problem("the archive %s was changed: an entry in it is not the one that was signed", r.fileName())
+	}
+	return err
+}
+
+// checkKept is the part of verify that comes after the rows, where the last audit.archived is.
+func (c *databaseCheck) checkKept(ctx context.Context) error {
+	if len(c.archives) == 0 {
+		return nil
+	}
+	hash, err := keptHash(ctx, c.db, c.archives, c.start)
+	if err == nil && hash != c.recordedHash {
+		c.problem("the tables archives, start and firsts do not hold what the last %s entry records", archivedEvent)
+	}
+	return err
 }
 
 // An indexCheck builds the index from the entries again, and compares it with
@@ -309,7 +411,9 @@ func (c *indexCheck) checkTerms(ctx context.Context, last *sealedBlock) error {
 // finish looks for rows that no entry gives.
 func (c *indexCheck) finish(ctx context.Context) error {
 	var blocks, terms int
-	err := c.db.QueryRowContext(ctx, `SELECT (SELECT count(*) FROM blocks), (SELECT count(*) FROM terms)`).Scan(&blocks, &terms)
+	first := blockOf(c.after + 1) // reads ignore earlier ones, which an unfinished archive leaves
+	err := c.db.QueryRowContext(ctx, `SELECT (SELECT count(*) FROM blocks WHERE number >= ?), (SELECT count(*) FROM terms WHERE segment >= ?)`,
+		first, first/segmentBlocks).Scan(&blocks, &terms)
 	if err != nil {
 		return err
 	}
@@ -356,14 +460,32 @@ func copyDatabase(ctx context.Context, from, to string) error {
 
 // A logSize is how much a database holds.
 type logSize struct {
-	Entries int64 `json:"entries"`
-	Bytes   int64 `json:"bytes"` // with what is still in the WAL, once that is copied in
+	Entries  int64 `json:"entries"`
+	Archived int64 `json:"archived,omitempty"` // entries that have left it
+	Bytes    int64 `json:"bytes"`              // with what is still in the WAL, once that is copied in
 }
 
 func measureLog(ctx context.Context, path string) (size logSize, err error) {
 	err = readDatabase(path, func(db *sql.DB) error {
 		return db.QueryRowContext(ctx, `SELECT coalesce((SELECT max(seq) FROM events) - (SELECT min(seq) FROM events) + 1, 0),
-			page_count * page_size FROM pragma_page_count, pragma_page_size`).Scan(&size.Entries, &size.Bytes)
+			coalesce((SELECT min(seq) FROM events) - 1, 0), page_count * page_size FROM pragma_page_count, pragma_page_size`).
+			Scan(&size.Entries, &size.Archived, &size.Bytes)
 	})
 	return size, err
+}
+
+// archiveNames returns the names of a database's archives, wherever those are now.
+func archiveNames(ctx context.Context, path string) (names []string, err error) {
+	err = readDatabase(path, func(db *sql.DB) error {
+		if format, err := formatVersion(db); err != nil || format < 2 {
+			return err
+		}
+		records, err := loadArchives(ctx, db)
+		names = nil
+		for _, r := range records {
+			names = append(names, r.fileName())
+		}
+		return err
+	})
+	return names, err
 }

@@ -40,8 +40,11 @@ type writeJob struct {
 	drafts []draft
 	// change, if set, alters the tables of accounts and returns the drafts that
 	// record that. It returns a failure only before it has written anything.
-	change    func(*accountChange) error
-	skipKnown bool // a known id is a duplicate, whatever its content
+	change func(*accountChange) error
+	// maintain, if set, runs in the transaction before the drafts are written.
+	maintain   func(*writer, *commitState) error
+	emptiesWAL bool // before it is answered, so that the files are then as small as they get
+	skipKnown  bool // a known id is a duplicate, whatever its content
 
 	stored  int   // how many drafts were new
 	lastSeq int64 // where the log ended after them
@@ -126,7 +129,8 @@ func (w *writer) gather(job *writeJob) (batch []*writeJob) {
 		for i := range job.drafts {
 			size += len(job.drafts[i].rest)
 		}
-		if job.change != nil || entries >= maxCommitEntries || size >= maxCommitBytes {
+		isChange := job.change != nil || job.maintain != nil
+		if isChange || entries >= maxCommitEntries || size >= maxCommitBytes {
 			return batch
 		}
 		job = w.waitingJob()
@@ -163,6 +167,10 @@ func (w *writer) serve(batch []*writeJob) {
 	for _, job := range batch {
 		if fault != nil {
 			job.err = fault
+		} else if job.emptiesWAL {
+			w.checkpointWAL(true)
+			w.exec(`PRAGMA busy_timeout = 100; PRAGMA wal_checkpoint(TRUNCATE)`) // posts must not wait for a slow reader
+			w.exec(`PRAGMA busy_timeout = 2000`)
 		}
 		close(job.done)
 	}
@@ -177,7 +185,7 @@ type commitState struct {
 	head     head
 	accounts *accounts
 	index    entryIndex
-	archived archivedRange
+	archived archivedPart
 	received time.Time
 	known    map[senderID]int64 // the seq of each sent id that is in the log
 	grown    bool
@@ -272,6 +280,11 @@ func (w *writer) apply(c *commitState, job *writeJob) (err error) {
 	}
 	if job.err != nil {
 		return nil
+	}
+	if job.maintain != nil {
+		if err := job.maintain(w, c); err != nil {
+			return err
+		}
 	}
 	if job.change != nil {
 		change := accountChange{accounts: c.accounts, writer: w}
@@ -490,7 +503,7 @@ func openWriter(s *store, key logKey, logger *log.Logger) (_ *writer, damage str
 	if c.accounts, err = loadAccounts(w.statements); err != nil {
 		return nil, "", err
 	}
-	if c.archived, err = loadArchivedRange(w.statements); err != nil {
+	if c.archived, err = loadArchivedPart(w.statements); err != nil {
 		return nil, "", err
 	}
 	if c.index, err = w.indexer.load(context.Background(), c.archived.through, w.head.seq); err != nil {

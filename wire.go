@@ -336,3 +336,26 @@ type runsAnswer struct {
 	NextCursor *string  `json:"next_cursor"`
 	readExtent
 }
+
+type archiveRequest struct {
+	Before string `json:"before"`
+}
+
+// An archiveMessage is a line of the answer to an archive, which may take minutes.
+// Each has one of its parts, and only the last has a result or a failure.
+type archiveMessage struct {
+	Progress *archiveProgress `json:"progress,omitempty"`
+	Result   *archiveResult   `json:"result,omitempty"`
+	Error    string           `json:"error,omitempty"` // a failureKind's word
+	Detail   string           `json:"detail,omitempty"`
+}
+
+type archiveProgress struct {
+	Counts string `json:"counts"`
+	Count  int64  `json:"count"`
+}
+
+type archiveResult struct {
+	Archived int64   `json:"archived"`
+	File     *string `json:"file"` // on the daemon's machine; null if there was nothing to archive
+}
