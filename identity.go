@@ -157,7 +157,7 @@ func checkRole(role string) error {
 // changedByRedaction picks the names that the entries which record them could
 // not hold, and that replay would therefore get wrong.
 func changedByRedaction(name string) bool {
-	_, secrets := redactText(name)
+	_, secrets := redactName(name)
 	return secrets > 0
 }
 

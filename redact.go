@@ -4,12 +4,14 @@ package main
 // file walks the event, and runs the scan over each string. The rules are in
 // the files beside it:
 //
-//	redact_names.go   what a name says about its value
-//	redact_labels.go  values that the text itself labels, as in NAME=value
-//	redact_values.go  where such a value ends
-//	redact_urls.go    passwords, queries and fragments in URLs
-//	redact_shapes.go  published token formats
-//	redact_random.go  telling generated strings from written ones
+//	redact_names.go     what a name says about its value
+//	redact_labels.go    values that the text itself labels, as in NAME=value
+//	redact_values.go    where such a value starts and ends
+//	redact_code.go      string literals in source code
+//	redact_commands.go  passwords among a command's arguments
+//	redact_urls.go      passwords, queries and path segments in URLs
+//	redact_shapes.go    published token formats
+//	redact_random.go    telling generated strings from written ones
 
 import (
 	"cmp"
@@ -30,10 +32,11 @@ func redactMembers(members []member) int {
 
 // redactObject treats each member as at least of the kind inherited.
 func redactObject(members []member, inherited nameKind, distinct bool) (count int) {
-	var changed, pairedValues []int
+	var changed []int
 	for i := range members {
 		m := &members[i]
 		kind := max(inherited, classifyName(m.name))
+		count += redactWithSiblings(m, members)
 		if name, n := redactText(m.name); n > 0 {
 			m.name = name
 			count += n + redactValue(&m.value, "", kind)
@@ -42,14 +45,6 @@ func redactObject(members []member, inherited nameKind, distinct bool) (count in
 			continue
 		}
 		count += redactValue(&m.value, m.name, kind)
-		if m.name == "value" || m.name == "Value" {
-			pairedValues = append(pairedValues, i)
-		}
-	}
-	if len(pairedValues) > 0 && labelsSecret(members) {
-		for _, i := range pairedValues {
-			count += redactValue(&members[i].value, "", nameSecret)
-		}
 	}
 	if distinct && len(changed) > 0 {
 		numberClashingKeys(members, changed)
@@ -57,18 +52,44 @@ func redactObject(members []member, inherited nameKind, distinct bool) (count in
 	return count
 }
 
-// labelsSecret recognises {"name":"DB_PASSWORD","value":…}, which is how HAR
-// files and container specifications list headers and variables.
-func labelsSecret(members []member) bool {
-	for i := range members {
-		switch members[i].name {
-		case "name", "Name", "key", "Key", "header", "field":
-			if isSecretName(members[i].text) {
-				return true
+// maxSiblings bounds how many of an object's members can explain another, which keeps the walk linear.
+const maxSiblings = 64
+
+// redactWithSiblings removes what only another member shows to be a secret: a
+// path by its host, arguments by their program, and a value by its label.
+func redactWithSiblings(m *member, siblings []member) int {
+	siblings = siblings[:min(len(siblings), maxSiblings)]
+	if strings.HasPrefix(m.text, "/") || m.name == "path" {
+		if count := redactPathOn(&m.value, siblingText(siblings, "host", "hostname", "address", "authority", "domain", "origin", "url")); count > 0 {
+			return count
+		}
+	}
+	if m.kind == jsonArray && (endsInFold(m.name, "args") || endsInFold(m.name, "argv") || endsInFold(m.name, "arguments")) {
+		return redactArguments(siblingText(siblings, "command", "cmd", "program", "executable"), m.items)
+	}
+	isTyped := strings.EqualFold(m.name, "text")
+	if !isTyped && !isValueName(m.name) {
+		return 0
+	}
+	for _, label := range siblings {
+		labels := isFieldLabel(label.name) || !isTyped && isPairLabel(label.name)
+		if labels && mentionsSecret(label.text) {
+			return redactValue(&m.value, "", nameSecret)
+		}
+	}
+	return 0
+}
+
+// siblingText returns the start of the first text whose name ends in one of the words.
+func siblingText(siblings []member, words ...string) string {
+	for _, word := range words {
+		for i := range siblings {
+			if siblings[i].kind == jsonString && endsInFold(siblings[i].name, word) {
+				return windowAt(siblings[i].text, 0)
 			}
 		}
 	}
-	return false
+	return ""
 }
 
 // numberClashingKeys renames each changed key that another member also has. The
@@ -115,7 +136,7 @@ func redactValue(v *value, name string, kind nameKind) int {
 
 func redactScalar(v *value, name string, kind nameKind) (count int) {
 	if v.kind == jsonString && !kind.hides(v.text) {
-		v.text, count = redactString(v.text, len(v.text) >= minRandomRun && isIDName(name))
+		v.text, count = redactString(v.text, len(v.text) >= minShapeLength && isIDUnder(name, v.text))
 	}
 	// What is left of a string is judged too, as a second pass would judge it.
 	if kind.hides(v.text) {
@@ -125,14 +146,33 @@ func redactScalar(v *value, name string, kind nameKind) (count int) {
 	return count
 }
 
+// isIDUnder reports whether text is an id, a digest or a handle, given the name that it stands under.
+func isIDUnder(name, text string) bool {
+	switch name {
+	case "handle", "by", "name", "identity":
+		return mayBeHandle(text)
+	}
+	return isIDName(name)
+}
+
+func mayBeHandle(text string) bool {
+	return spanOf(text, 0, classLower|classDigit|classDash) == len(text)
+}
+
+// redactName redacts a handle or a principal's name, as the entries that record it do.
+func redactName(name string) (string, int) { return redactString(name, mayBeHandle(name)) }
+
 // redactArray redacts items as values of the array's own name. It also knows a
-// command line, ["--password","…"], and a list of pairs, [["Cookie","…"]].
-func redactArray(items []member, name string, kind nameKind) (count int) {
+// command line, ["--password","…"], and pairs, [["Cookie","…"]].
+func redactArray(items []member, name string, kind nameKind) int {
+	count := redactArguments("", items)
+	if isSecretPair(items) && looksOpaque(items[1].text) && !strings.HasSuffix(name, "connections") {
+		count += redactValue(&items[1].value, "", nameSecret)
+	}
 	for i := range items {
 		v := &items[i].value
 		count += redactValue(v, name, kind)
-		isPair := v.kind == jsonArray && len(v.items) == 2
-		if isPair && isSecretName(v.items[0].text) && !isSecretName(v.items[1].text) {
+		if v.kind == jsonArray && isSecretPair(v.items) {
 			count += redactValue(&v.items[1].value, "", nameSecret)
 		}
 		if i > 0 && strings.HasPrefix(items[i-1].text, "-") && !strings.HasPrefix(v.text, "--") {
@@ -140,6 +180,10 @@ func redactArray(items []member, name string, kind nameKind) (count int) {
 		}
 	}
 	return count
+}
+
+func isSecretPair(items []member) bool {
+	return len(items) == 2 && isSecretName(items[0].text) && !isSecretName(items[1].text)
 }
 
 // idHoldsSecret reports whether redaction would change an event name, id or
@@ -158,8 +202,8 @@ func idHoldsSecret(id string) bool {
 //  1. Each finder reads the text once from left to right, and marks the spans
 //     that it takes for secrets. A finder changes nothing, and looks only a
 //     bounded way ahead of what it has marked, so the work is linear.
-//  2. If the text has escapes, one layer of them is undone and the finders run
-//     again. What they mark there is mapped back to the text as it was sent.
+//  2. If the text has escapes or colour codes, one layer of them is undone and the
+//     finders run again. What they mark there is mapped back to the text as it was sent.
 //  3. Spans that touch are joined, and each becomes [redacted].
 //  4. That changes what the neighbours of a span stand next to, so the result
 //     is scanned again until nothing is found. This makes redaction idempotent,
@@ -172,6 +216,8 @@ type secretScan struct {
 	text  string
 	isID  bool // the text may look random
 	spans []secretSpan
+
+	pairEnd int // up to here, a value's label names a secret: name=DB_PASSWORD value=…
 }
 
 func (s *secretScan) mark(start, end int) {
@@ -192,7 +238,7 @@ func redactText(text string) (string, int) { return redactString(text, false) }
 
 // redactString leaves random-looking runs alone if text is an id.
 func redactString(text string, isID bool) (string, int) {
-	const telling = classEquals | classColon | classSpace | classURL | classEscape
+	const telling = classEquals | classColon | classSpace | classURL | classEscape | classQuote | classWide
 	if len(text) < minShapeLength && classesIn(text)&telling == 0 {
 		return text, 0
 	}
@@ -214,16 +260,23 @@ func findSecrets(text string, isID bool, layers int) []secretSpan {
 	s := secretScan{text: text, isID: isID}
 	classes := classesIn(text)
 	s.findShapes()
-	if !isID && len(text) >= minRandomRun && classes&classLetter == classLetter {
-		s.findRandom()
+	var routes []secretSpan
+	if classes&classBase64 != 0 {
+		routes = s.findInPaths()
 	}
-	if classes&(classEquals|classColon|classSpace) != 0 {
+	if !isID && len(text) >= minRandomRun && classes&classLetter == classLetter {
+		s.findRandom(routes)
+	}
+	if classes&(classEquals|classColon|classSpace|classQuote|classTag|classWide) != 0 {
 		s.findLabelled()
+	}
+	if classes&(classSpace|classQuote) != 0 {
+		s.findInCommands(0, len(text), maxQuoteDepth)
 	}
 	if classes&classURL != 0 {
 		s.findInURLs()
 	}
-	if classes&classEscape == 0 {
+	if classes&(classEscape|classWide) == 0 {
 		return s.spans
 	}
 	plain, origin := unescapeText(text)
@@ -234,28 +287,68 @@ func findSecrets(text string, isID bool, layers int) []secretSpan {
 		return []secretSpan{{0, len(text)}}
 	}
 	for _, span := range findSecrets(plain, isID, layers-1) {
-		s.mark(int(origin[span.start]), int(origin[span.end]))
+		last := int(origin[span.end-1])
+		_, size := escapedByte(text[last:])
+		s.mark(int(origin[span.start]), last+size)
 	}
 	return s.spans
 }
 
 // unescapeText undoes one layer of percent-encoding and of backslash escapes,
-// where they stand for ASCII. origin[i] is where byte i of plain began in text.
+// where they stand for ASCII. It also drops a terminal's colour codes, and makes
+// wide separators ASCII. origin[i] is where byte i of plain began in text.
 func unescapeText(text string) (plain string, origin []int32) {
 	var decoded strings.Builder
 	decoded.Grow(len(text))
-	origin = make([]int32, 0, len(text)+1)
+	origin = make([]int32, 0, len(text))
 	for i := 0; i < len(text); {
+		if size := colourCodeSize(text[i:]); size > 0 {
+			i += size
+			continue
+		}
 		c, size := escapedByte(text[i:])
 		decoded.WriteByte(c)
 		origin = append(origin, int32(i))
 		i += size
 	}
-	return decoded.String(), append(origin, int32(len(text)))
+	return decoded.String(), origin
 }
+
+// colourCodeSize returns the length of the control sequence that text starts with, or 0.
+func colourCodeSize(text string) int {
+	if text[0] != '\x1b' && text[0] != '\\' {
+		return 0
+	}
+	for _, opener := range [...]string{"\x1b[", "\x1b(", `\033[`, `\e[`} {
+		if !strings.HasPrefix(text, opener) {
+			continue
+		}
+		end := len(opener)
+		for isOneOf(text, end, "0123456789;:?") {
+			end++
+		}
+		if classAt(text, end)&classLetter != 0 {
+			return end + 1
+		}
+	}
+	return 0
+}
+
+// wideSeparators stand for ASCII in East Asian and French text.
+var wideSeparators = [...]struct {
+	wide  string
+	ascii byte
+}{{"：", ':'}, {"＝", '='}, {"\u3000", ' '}, {"\u00a0", ' '}, {"\u202f", ' '}}
 
 // escapedByte returns the first byte that text stands for, and how long its spelling is.
 func escapedByte(text string) (c byte, size int) {
+	if text[0] >= utf8.RuneSelf {
+		for _, separator := range wideSeparators {
+			if strings.HasPrefix(text, separator.wide) {
+				return separator.ascii, len(separator.wide)
+			}
+		}
+	}
 	if byteClasses[text[0]]&classEscape == 0 || len(text) == 1 {
 		return text[0], 1
 	}
@@ -291,7 +384,7 @@ func replaceSpans(text string, spans []secretSpan) (string, int) {
 	return out.String(), count
 }
 
-// A byteClass is a set of kinds of ASCII characters. The finders read text by these.
+// A byteClass is a set of kinds of bytes. The finders read text by these.
 type byteClass uint16
 
 const (
@@ -307,7 +400,9 @@ const (
 	classSpace
 	classQuote
 	classURL    // ? # @
-	classEscape // % \
+	classEscape // % \ and the escape character
+	classTag    // >
+	classWide   // any byte beyond ASCII
 
 	classLetter = classLower | classUpper
 	classAlnum  = classLetter | classDigit
@@ -322,11 +417,14 @@ var byteClasses = func() (classes [256]byteClass) {
 		classLower: "abcdefghijklmnopqrstuvwxyz", classUpper: "ABCDEFGHIJKLMNOPQRSTUVWXYZ",
 		classDigit: "0123456789", classHexLetter: "abcdefABCDEF", classDash: "-_", classDot: ".",
 		classBase64: "+/~", classEquals: "=", classColon: ":", classSpace: " \t\r\n",
-		classQuote: "\"'`", classURL: "?#@", classEscape: `%\`,
+		classQuote: "\"'`", classURL: "?#@", classTag: ">", classEscape: "%\\\x1b",
 	} {
 		for i := range len(chars) {
 			classes[chars[i]] |= class
 		}
+	}
+	for c := utf8.RuneSelf; c < len(classes); c++ {
+		classes[c] = classWide
 	}
 	return classes
 }()

@@ -1,19 +1,26 @@
 package main
 
 // Secrets that the text itself labels: NAME=value, NAME: value, "NAME":"value",
-// --flag value, <name>value</name> and Bearer value. The hard part is to
-// tell "token: 3f9c…" from "token: not found".
+// --flag value, <name>value</name> and Bearer value. The finder stops at each
+// name, reads the separator after it, and hands over to the rule for that
+// separator. The hard part is to tell "token: 3f9c…" from "token: not found".
 
-import "strings"
+import (
+	"strings"
+	"unicode/utf8"
+)
 
 func (s *secretScan) findLabelled() {
 	for i := 0; i < len(s.text); {
 		end := spanOf(s.text, i, className)
 		if end == i {
+			end = spanOf(s.text, i, classWide)
+		}
+		if end == i {
 			i++
 			continue
 		}
-		i = max(end, s.markLabelled(i, end))
+		i = max(end, s.markNearName(i, end), s.markLabelled(i, end))
 	}
 }
 
@@ -22,19 +29,78 @@ func (s *secretScan) findLabelled() {
 // text, or 0.
 func (s *secretScan) markLabelled(start, end int) int {
 	text, name := s.text, s.text[start:end]
-	at, separator := afterSeparator(text, end)
-	switch {
-	case at == len(text) || separator == 0:
-	case name[0] == '-' && separator != ':' && separator != '>':
-		return s.markArgument(name, at, separator)
-	case separator == ' ':
+	at, separator := afterName(text, end)
+	if at == len(text) && separator != noSeparator {
+		return 0
+	}
+	if isForeignLabel(text, start, end) {
+		if stop := s.markAfterForeign(end, at, separator); stop > 0 || name[0] >= utf8.RuneSelf {
+			return stop
+		}
+	}
+	isFlag := name[0] == '-'
+	switch separator {
+	case blankSeparator:
+		if isFlag {
+			return s.markArgument(start, end, at, separator)
+		}
 		return s.markAfterWord(start, end, at)
-	case separator == ',':
+	case commaSeparator:
+		if isFlag {
+			return s.markArgument(start, end, at, separator)
+		}
 		return s.markPair(start, end, at)
-	case separator != '>':
+	case equalsSeparator, colonSeparator:
+		if isFlag && separator == equalsSeparator {
+			return s.markArgument(start, end, at, separator)
+		}
 		return s.markAssigned(start, end, at, separator)
-	case strings.HasSuffix(text[:start], "<") && classifyName(name) == nameSecret:
-		if size := strings.IndexByte(text[at:], '<'); size > 0 && strings.HasPrefix(text[at+size:], "</") {
+	case tagSeparator:
+		return s.markElement(start, end, at)
+	case cellSeparator:
+		return s.markCell(start, end, at)
+	case callSeparator:
+		s.markCall(start, end)
+	case operatorSeparator, methodSeparator:
+		return s.markOperand(name, at, separator)
+	}
+	return 0
+}
+
+// isForeignLabel reports whether the name text[start:end] is, or ends a word that is, not in ASCII.
+func isForeignLabel(text string, start, end int) bool {
+	before := classAt(text, start) | classAt(text, start-1)
+	return before&classWide != 0 || end-start <= len("api") && classesIn(text[max(0, start-4):start])&classWide != 0
+}
+
+// markAfterForeign marks the value after a label that is not in ASCII. The words
+// of an error in such a script stay.
+func (s *secretScan) markAfterForeign(end, at int, separator separator) int {
+	label := windowBefore(s.text, end)
+	for _, is := range [...]string{"是", "为", "為", "は", "는", "은"} {
+		label = strings.TrimSuffix(label, is)
+	}
+	if separator == noSeparator && classAt(s.text, end)&classAlnum == 0 {
+		return 0
+	}
+	kind := foreignKind(label)
+	if kind == namePlain {
+		return 0
+	}
+	head := windowAt(s.text, at)
+	head = head[:unquotedEnd(head, 0)]
+	switch separator {
+	case equalsSeparator:
+		return s.markValue(at, kind)
+	case colonSeparator:
+		isSentence := classesIn(head)&(classWide|classDigit|classQuote) == classWide
+		if isSentence || statusWords.has(head) {
+			return 0
+		}
+		return s.markValue(at, kind)
+	case noSeparator, blankSeparator, cellSeparator:
+		size := strings.IndexFunc(head+"。", func(r rune) bool { return r >= utf8.RuneSelf })
+		if looksLikePassword(head[:size]) && kind.hides(head[:size]) {
 			s.mark(at, at+size)
 			return at + size
 		}
@@ -42,144 +108,257 @@ func (s *secretScan) markLabelled(start, end int) int {
 	return 0
 }
 
-// markArgument marks the value at at of a command-line flag.
-func (s *secretScan) markArgument(flag string, at int, separator byte) int {
+// markElement marks the text of <password>, and of <entry name="password">.
+func (s *secretScan) markElement(start, end, at int) int {
+	text, name := s.text, s.text[start:end]
+	isTag := isOneOf(text, start-1, "<:")
+	isAttribute := hasAnySuffix(text[:start], `name="`, `key="`)
+	if !isTag && !isAttribute {
+		return 0
+	}
+	content, _, _ := strings.Cut(windowAt(text, at), "<")
+	isPaired := isTag && (isValueName(name) || name == "string") && start < s.pairEnd
+	if isTag && isPairLabel(name) && !isPaired {
+		s.notePair(at, content)
+	}
+	if !isPaired && classifyName(name) != nameSecret {
+		return 0
+	}
+	size := strings.IndexByte(text[at:], '<')
+	if size <= 0 || !strings.HasPrefix(text[at+size:], "</") {
+		return 0
+	}
+	s.pairEnd = 0
+	s.mark(at, at+size)
+	return at + size
+}
+
+// markCell marks the second cell of a Markdown row: | password | X |.
+func (s *secretScan) markCell(start, end, at int) int {
+	line := windowBefore(s.text, start)
+	line = strings.TrimSpace(line[strings.LastIndexByte(line, '\n')+1:])
+	cell, _, closed := strings.Cut(windowAt(s.text, at), "|")
+	if !strings.HasPrefix(line, "|") || !closed || !looksLikePassword(strings.Trim(cell, " `*")) {
+		return 0
+	}
+	return s.markValue(at, s.labelKind(start, end))
+}
+
+// markArgument marks the value at at of the command-line flag text[start:end].
+func (s *secretScan) markArgument(start, end, at int, separator separator) int {
+	flag := s.text[start:end]
 	argument, _, _ := strings.Cut(strings.TrimLeft(windowAt(s.text, at), `"'`), " ")
 	isNoValue := strings.HasPrefix(argument, "--") || strings.Trim(argument, "<>|&") == "" || statusWords.has(argument)
-	if isNoValue && separator != '=' && classAt(s.text, at) != classQuote {
+	if isNoValue && separator != equalsSeparator && classAt(s.text, at) != classQuote {
 		return 0
 	}
-	return s.markValue(at, flagKind(flag, argument))
-}
-
-// markPair marks the second of ('Authorization', '…'), unless it is a name too.
-func (s *secretScan) markPair(start, end, at int) int {
-	if !isOneOf(s.text, start-2, "([") || classifyName(s.text[start:end]) != nameSecret {
-		return 0
-	}
-	second := windowAt(s.text, at)
-	stop := quotedEnd(second, 0)
-	if stop+1 < len(second) && second[stop+1] == ',' || isPlainWords(second[1:stop]) {
-		return 0
-	}
-	return s.markValue(at, nameSecret)
-}
-
-// markAssigned marks the value at at in NAME=value and NAME: value.
-func (s *secretScan) markAssigned(start, end, at int, separator byte) int {
-	text, name := s.text, s.text[start:end]
-	kind := labelKind(text, start, end, separator)
-	if kind == namePlain {
-		return 0
-	}
-	if separator == ':' {
-		switch before := text[:start]; {
-		case strings.HasSuffix(before, "://"), name == "key" && strings.HasSuffix(before, "did:"),
-			s.isID && at == end+1 && kind < nameSecret:
-			return 0 // a URL's user or host, a DID's method, an id's namespace
-		case classAt(text, start-1)&classBase64 != 0 && classAt(text, start-2)&classToken != 0 && text[at-1] == ' ',
-			strings.EqualFold(wordBefore(text, start), "unexpected"), strings.EqualFold(wordBefore(text, start), "missing"):
-			kind = nameVague // Post "https://host/token": EOF
-		case !isOneOf(text, at, "\"'`{[") && isProse(text, start, end, at, kind):
-			return 0
-		}
-	}
-	if kind >= nameAmbiguous && kind != namePayload {
-		if stop := s.markSpaced(name, at, kind); stop > 0 {
-			return stop
-		}
+	kind := flagKind(flag, argument)
+	if isValueName(flag) && s.isPaired(start) {
+		kind = nameSecret
+	} else if kind < nameSecret && isPairLabel(flag) {
+		s.notePair(at, argument)
 	}
 	return s.markValue(at, kind)
 }
 
-// labelKind judges the name text[start:end] together with the words before it.
-func labelKind(text string, start, end int, separator byte) nameKind {
-	name := text[start:end]
-	switch name {
-	case "value":
-		if labelledByPair(windowBefore(text, start)) {
-			return nameSecret
-		}
-	case "provided", "supplied", "given": // Incorrect API key provided: …
-		before := wordBefore(text, start)
-		if separator == ':' && (strings.EqualFold(before, "key") || classifyName(before) == nameSecret) {
-			return nameVague
+// notePair remembers whether the label at at, such as that of name=…, names a secret.
+func (s *secretScan) notePair(at int, label string) {
+	s.pairEnd = 0
+	if mentionsSecret(label) {
+		s.pairEnd = at + len(label) + scanWindow
+	}
+}
+
+// isPaired reports whether the name at start, such as value, belongs to a label that names a secret.
+func (s *secretScan) isPaired(start int) bool {
+	if start >= s.pairEnd {
+		return false
+	}
+	between := s.text[min(start, s.pairEnd-scanWindow):start]
+	s.pairEnd = 0
+	return !strings.ContainsAny(between, "{}<>") && !strings.Contains(between, "&&")
+}
+
+// markAssigned marks the value at at in NAME=value and NAME: value.
+func (s *secretScan) markAssigned(start, end, at int, separator separator) int {
+	text, name := s.text, s.text[start:end]
+	kind := s.labelKind(start, end)
+	if kind < nameAmbiguous && (isPairLabel(name) || isFieldLabel(name)) {
+		head := windowAt(text, at)
+		from, to := valueBounds(head, 0)
+		label, _, _ := strings.Cut(head[from:to], ",")
+		// In <input type="password" id="p1" value="…">, the id does not undo the type.
+		if s.pairEnd <= start || hasAnySuffix(lastWord(name), "name", "key") && !strings.Contains(windowBefore(text, start), "type=") {
+			s.notePair(at+from, label)
 		}
 	}
-	if endsKeyPhrase(text, start, end) {
+	if kind == namePlain {
+		if separator == colonSeparator || !isTypeWord(name) || classifyName(nameBefore(text, start)) == namePlain {
+			return 0
+		}
+		kind = classifyName(nameBefore(text, start)) // var token string = …
+	}
+	if isPattern(text, start, at) {
+		return 0
+	}
+	if separator == colonSeparator {
+		switch before := text[:start]; {
+		case strings.HasSuffix(before, "://"), name == "key" && strings.HasSuffix(before, "did:"),
+			s.isID && at == end+1 && kind < nameSecret:
+			return 0 // a URL's user or host, a DID's method, an id's namespace
+		case strings.HasSuffix(before, "${") && isOneOf(text, at, "-?+"):
+			s.markDefault(at, kind)
+			return 0
+		case classAt(text, start-1)&classBase64 != 0 && classAt(text, start-2)&classToken != 0 && text[at-1] == ' ',
+			strings.EqualFold(wordBefore(text, start), "unexpected"), strings.EqualFold(wordBefore(text, start), "missing"):
+			kind = nameVague // Post "https://host/token": EOF
+		}
+		if value, isType := afterAnnotation(text, name, at); isType && value == 0 {
+			return 0
+		} else if isType {
+			return s.markInitial(value, kind)
+		}
+		if !isOneOf(text, at, "\"'`{[") && isProse(text, start, end, at, kind) {
+			s.markExpression(start, end, at, kind)
+			return 0
+		}
+	}
+	if kind >= nameAmbiguous && kind != namePayload {
+		if stop := s.markSpaced(start, end, at, kind); stop > 0 {
+			return stop
+		}
+	}
+	if s.markExpression(start, end, at, kind) {
+		return 0
+	}
+	return s.markValue(at, kind)
+}
+
+// markNearName marks the word text[start:end] if it looks like a key, and a
+// secret's name stands a few words before it. This serves the sentences and the
+// syntaxes that no other rule knows: `Password → X`, `Dim token As String = "X"`.
+func (s *secretScan) markNearName(start, end int) int {
+	text, word := s.text, s.text[start:end]
+	if len(word) < 12 || s.isID || !isLoneKey(text, start, end) {
+		return 0
+	}
+	before := windowBefore(text, start)
+	isQuoted := classAt(text, start-1) == classQuote
+	lead := strings.TrimRight(before, " \"'`")
+	isLabelled := hasAnySuffix(lead, ":", "=") && !strings.HasSuffix(lead, "} =")
+	isAssigned := isLabelled && hasAnySuffix(lead, "=", `":`, "':")
+	stop := len(before)
+	for words := 0; words < 5; words++ {
+		for stop > 0 && classAt(before, stop-1)&(classAlnum|classWide) == 0 {
+			stop--
+		}
+		from := spanBefore(before, stop, className|classWide)
+		name, between := before[from:stop], before[stop:]
+		if name == "" || strings.Contains(between, "&&") {
+			return 0
+		}
+		if words == 0 && isLabelled && (isValueName(name) || hasAnyPrefix(name, "default", "fallback") || isTypeWord(name)) {
+			isLabelled, isAssigned = false, false
+		} else if words == 0 && (isAssigned || isIDName(name) || describingWords.has(name) && !isLabelled || placeWords.has(name)) {
+			return 0
+		}
+		if isNameOfKey(before, from, stop) {
+			// A digest in a sentence, or the value of a later field, is something else.
+			inSentence := !isQuoted && !isLabelled && classesIn(between)&classLetter != 0
+			isLaterField := isLabelled && strings.Count(between, ":")+strings.Count(between, "=") > 1
+			hasValue := strings.Contains(between, redacted) && !strings.HasSuffix(lead, ",")
+			if inSentence && classesIn(word)&classLetter != classLetter || isLaterField || hasValue {
+				return 0
+			}
+			return s.markValue(start, nameSecret)
+		}
+		stop = from
+	}
+	return 0
+}
+
+// placeWords come before an id or an address sooner than before a key.
+var placeWords = newWordSet(`for of by from in on at user account client app request session job run task`)
+
+// isLoneKey reports whether text[start:end] looks like a key, and is no part of a path, an address, a call or an id with a prefix.
+func isLoneKey(text string, start, end int) bool {
+	word := strings.TrimRight(text[start:end], ".")
+	if isOneOf(text, start-1, "/\\@$#%") || isOneOf(text, end, "/(@=:[") || strings.Contains(word, ".") {
+		return false
+	}
+	hasPrefix := isOneOf(word, spanOf(word, 0, classLower), "_-")
+	return !hasPrefix && looksOpaque(word) && !isIdentifier(word) && !isLabelledID(text, start)
+}
+
+// isNameOfKey reports whether text[start:end] is a secret's name, or the end of one.
+func isNameOfKey(text string, start, end int) bool {
+	name := text[start:end]
+	isKey := strings.EqualFold(name, "key") || strings.EqualFold(name, "api")
+	kind := max(classifyName(name), foreignKind(text[:end]))
+	return kind == nameSecret || kind == nameLikely && !strings.Contains(name, ".") ||
+		isKey && (endsKeyPhrase(text, start, end) || foreignKeyWords.has(wordBefore(text, max(0, start-len(" de")))))
+}
+
+// foreignKeyWords open "clave de API" and its like.
+var foreignKeyWords = newWordSet(`clave chave chiave`)
+
+func isHexOnly(text string) bool { return spanOf(text, 0, classHex) == len(text) }
+
+// isPattern reports whether the name at start is what grep or sed looks for, so that no value follows at at.
+func isPattern(text string, start, at int) bool {
+	if isOneOf(text, start-1, "/^") && isOneOf(text, at, "/") && classAt(text, at+2)&classAlnum == 0 {
+		return true
+	}
+	if text[at-1] != ' ' {
+		return false
+	}
+	for range 4 {
+		word := nameBefore(text, start)
+		if !strings.HasPrefix(word, "-") {
+			return word == "grep" || word == "egrep" || word == "rg"
+		}
+		start -= len(word) + 1
+	}
+	return false
+}
+
+// labelKind judges the name text[start:end] together with the words before it.
+func (s *secretScan) labelKind(start, end int) nameKind {
+	name := s.text[start:end]
+	if isValueName(name) && (s.isPaired(start) || isLabelledAfter(windowAt(s.text, end))) {
 		return nameSecret
 	}
-	return classifyName(name)
+	kind := classifyName(name)
+	switch {
+	case kind == nameVague && endsKeyPhrase(s.text, start, end):
+		return nameSecret
+	case kind == namePlain && isSessionID(s.text, start, end):
+		return nameVague
+	}
+	return kind
 }
 
-// endsKeyPhrase reports whether text[start:end] is the second word of "API key" or the like.
+// isLabelledAfter knows what follows "value" in {"value":"…","name":"DB_PASSWORD"}.
+func isLabelledAfter(rest string) bool {
+	object, _, closed := strings.Cut(strings.ToLower(rest), "}")
+	_, label, found := strings.Cut(object, `"name":`)
+	return closed && found && !strings.Contains(object, "{") && isSecretName(strings.Trim(label, `" `))
+}
+
+// isSessionID knows session_id and "session id". In text that is a cookie more
+// often than not, where a detail of that name is the agent's own session.
+func isSessionID(text string, start, end int) bool {
+	if end-start < 2 || !strings.EqualFold(text[end-2:end], "id") {
+		return false
+	}
+	before := strings.TrimRight(windowBefore(text, end-2), "_-. ")
+	return strings.EqualFold(before[max(0, len(before)-len("session")):], "session")
+}
+
+// endsKeyPhrase reports whether text[start:end] is the second word of "API key", "recovery code" or the like.
 func endsKeyPhrase(text string, start, end int) bool {
-	return strings.EqualFold(text[start:end], "key") && secretKeyKinds.has(wordBefore(text, start))
-}
-
-// afterSeparator reads what follows a name that ends at i. It returns where a
-// value would start, and '=', ':', '>', ',' between quotes, ' ' for blanks alone, or 0.
-func afterSeparator(text string, i int) (int, byte) {
-	end := i
-	if classAt(text, i)&classQuote != 0 {
-		i++
-	}
-	if strings.HasPrefix(text[i:], "]") {
-		i++
-	}
-	closed := i
-	i = skipBlanks(text, i)
-	switch rest := text[i:]; {
-	case strings.HasPrefix(rest, "::"), strings.HasPrefix(rest, "://"), i > closed && strings.HasPrefix(rest, "=="):
-		return end, 0
-	case strings.HasPrefix(rest, "=>"), strings.HasPrefix(rest, ":="):
-		return skipBlanks(text, i+2), '='
-	case strings.HasPrefix(rest, "="):
-		// In "TOKEN= make" and "token= user=bob" the value is empty.
-		if next := skipBlanks(text, i+1); i > closed || classAt(text, spanOf(text, next, className))&classEquals == 0 {
-			return next, '='
-		}
-		return i + 1, '='
-	case strings.HasPrefix(rest, ":") && closed > end:
-		return spanOf(text, i+1, classSpace), ':'
-	case strings.HasPrefix(rest, ":"):
-		return skipBlanks(text, i+1), ':'
-	case strings.HasPrefix(rest, ",") && closed > end:
-		if next := spanOf(text, i+1, classSpace); classAt(text, next)&classQuote != 0 {
-			return next, ','
-		}
-	case i == end && strings.HasPrefix(rest, ">"):
-		return i + 1, '>'
-	case i > end && closed == end:
-		return i, ' '
-	case i == end && strings.HasPrefix(rest, "+"): // a space, in a form
-		return i + 1, ' '
-	}
-	return end, 0
-}
-
-func skipBlanks(text string, i int) int {
-	for i < len(text) && (text[i] == ' ' || text[i] == '\t') {
-		i++
-	}
-	return i
-}
-
-// wordBefore returns the word that one space separates from text[i:], if any.
-func wordBefore(text string, i int) string {
-	if i == 0 || text[i-1] != ' ' {
-		return ""
-	}
-	return text[spanBefore(text, i-1, classLetter) : i-1]
-}
-
-// labelledByPair reports whether text ends like `"name":"DB_PASSWORD","`.
-func labelledByPair(text string) bool {
-	const punctuation = "\"', \t\r\n"
-	text = strings.TrimRight(text, punctuation)
-	start := spanBefore(text, len(text), className)
-	label := strings.TrimRight(text[:start], punctuation+":=")
-	return (strings.HasSuffix(label, "name") || strings.HasSuffix(label, "key")) && isSecretName(text[start:])
+	word, before := strings.ToLower(strings.Trim(text[start:end], "_")), strings.ToLower(wordBefore(text, start))
+	return word == "key" && secretKeyKinds[before] || before != "" && secretPairs[before+"."+word]
 }
 
 // isProse reports whether the colon after the name text[start:end] is that of
@@ -193,13 +372,17 @@ func isProse(text string, start, end, at int, kind nameKind) bool {
 	switch {
 	case kind == namePayload:
 		return text[end] == ':' // read body: EOF
-	case name == "PASS", wordEnds && (statusWords.has(word) || word == "EOF"):
+	case name == "PASS", wordEnds && (statusWords.has(word) || word == "EOF" || word == "unbound"):
 		return true
 	case isNumeric(word):
 		isLineNumber := kind < nameSecret && strings.Contains(name, ".")          // token.go:12
 		isStatusCode := len(word) == 3 && goesOn && wordBefore(text, start) != "" // fetch token: 401 Unauthorized
 		return isLineNumber || isStatusCode
-	case !isPlainWords(word) || authSchemes.has(word) || strings.Contains(strings.ToLower(name), "pass"):
+	case word == "" && classAt(text, at)&classWide != 0:
+		return !isPasswordName(name) && classesIn(rest[:unquotedEnd(windowAt(rest, 0), 0)])&classDigit == 0
+	case at > end+1 && opensSentence(name, word, rest):
+		return true
+	case !isPlainWords(word) || authSchemes.has(word) || isPasswordName(name):
 		return false
 	case at == end+1:
 		// secrets:read, auth:login, arn:…:secret:prod/db
@@ -216,6 +399,30 @@ func isProse(text string, start, end, at int, kind nameKind) bool {
 	return isOneWord && nameIsWord && inSentence
 }
 
+// opensSentence reports whether word, between a secret's name and the rest,
+// opens a message, as in "GITHUB_TOKEN: unbound variable". A token is never an
+// ordinary word. A password may be, so there the word must be a known one.
+func opensSentence(name, word, rest string) bool {
+	if hasAnyPrefix(rest, "'t ", "'s ") {
+		return errorWords.has(word)
+	}
+	isWord := len(word) <= 14 && spanOf(word, 1, classLower) == len(word) && isPlainWords(word)
+	next, spaced := strings.CutPrefix(windowAt(rest, 0), " ")
+	isQuotation := isOneOf(next, 0, "\"'/")
+	next = next[:spanOf(next, 0, classAlnum)]
+	goesOn := spaced && (isQuotation || isPlainWords(next))
+	if !isWord || !goesOn || authSchemes.has(word) && !statusWords.has(next) && !errorWords.has(next) {
+		return false
+	}
+	isPhrase := hasAnySuffix(strings.ToLower(name), "phrase", "mnemonic", "authorization")
+	if errorWords.has(word) {
+		mayBePassword := isPasswordName(name) && next == "was"
+		return !mayBePassword && (!isPhrase || statusWords.has(next))
+	}
+	isSubject := next == "was" || next == "is" // secret: swordfish was rejected
+	return !isPasswordName(name) && !isPhrase && !isSubject && classesIn(next)&classLetter != 0
+}
+
 // isErrorCode knows invalid_grant and access_denied.
 func isErrorCode(word string) bool {
 	first, last, joined := strings.Cut(word, "_")
@@ -227,15 +434,24 @@ func isErrorCode(word string) bool {
 func (s *secretScan) markAfterWord(start, end, at int) int {
 	text, word := s.text, s.text[start:end]
 	bearer, basic := strings.EqualFold(word, "bearer"), strings.EqualFold(word, "basic")
-	if !basic && classifyName(word) != nameSecret && !endsKeyPhrase(text, start, end) {
+	if strings.EqualFold(word, "by") || strings.EqualFold(word, "password") {
+		if stop := s.markInStatement(start, end, at); stop > 0 {
+			return stop
+		}
+	}
+	// Most words are followed by another, and are dismissed here.
+	if next := spanOf(text, at, classLower); !bearer && next-at < 12 && isOneOf(text, next, " \n") && text[at:next] != "is" {
+		return 0
+	}
+	if !basic && s.labelKind(start, end) != nameSecret && !isSessionID(text, start, end) {
 		return 0
 	}
 	if strings.HasPrefix(text[at:], "is ") {
 		at += len("is ")
 	}
 	if classAt(text, at) == classQuote {
-		if strings.EqualFold(word, "password") && classAt(text, at+1)&classAlnum != 0 {
-			return s.markValue(at, nameSecret) // as in SQL
+		if isClosingQuote(text, at) {
+			return s.markContinuation(at+1, nameLikely) // "Bearer " + "…"
 		}
 		at++
 	}
@@ -244,6 +460,7 @@ func (s *secretScan) markAfterWord(start, end, at int) int {
 	var isCredential bool
 	switch {
 	case classAt(head, 0)&classToken == 0:
+	case !bearer && !basic && isOneOf(head, 0, "/") && isRouteWord(head[1:spanOf(head, 1, classWord)]):
 	case isAuthParameter(head, text[at+len(head):]):
 	case bearer && !strings.HasSuffix(strings.TrimRight(text[max(0, start-8):start], "=: "), "type"):
 		isKnownWord := statusWords.has(head) || bearerWords.has(head) || authMethods.has(head)
@@ -251,8 +468,10 @@ func (s *secretScan) markAfterWord(start, end, at int) int {
 		isCredential = len(head) > 3 && !isKnownWord && !isSentence
 	case basic:
 		isCredential = isBasicCredential(head)
-	case strings.EqualFold(word, "password"):
-		isCredential = len(head) >= 6 && classesIn(head)&classDigit != 0 && !isPlainWords(head)
+	case strings.EqualFold(word, "password") && classesIn(head)&classDigit != 0:
+		isCredential = len(head) >= 6 && !isPlainWords(head)
+	case isPasswordName(word) && head[0] != '-' && !strings.ContainsAny(head, "/(."):
+		isCredential = looksOpaque(head)
 	default:
 		isCredential = looksGenerated(head)
 	}
@@ -261,6 +480,45 @@ func (s *secretScan) markAfterWord(start, end, at int) int {
 	}
 	stop := unquotedEnd(text, at)
 	s.mark(at, stop)
+	return stop
+}
+
+// markInStatement marks the value after the word text[start:end] in SQL's
+// PASSWORD '…' and IDENTIFIED BY '…', and in a line of .netrc.
+func (s *secretScan) markInStatement(start, end, at int) int {
+	text := s.text
+	before := strings.Fields(strings.ToLower(windowBefore(text, start)))
+	wordBack := func(n int) string {
+		if n > len(before) {
+			return ""
+		}
+		return strings.TrimLeft(before[len(before)-n], `"'`)
+	}
+	head := windowAt(text, at)
+	from, to := valueBounds(head, 0)
+	isQuoted := from > 0
+	var isSecret bool
+	switch {
+	case strings.EqualFold(text[start:end], "by"):
+		isStatement := isQuoted || text[start:end] == "BY" || wordBack(3) == "user" || looksOpaque(head[from:to])
+		isSecret = (wordBack(1) == "identified" || wordBack(3) == "identified") && isStatement && !strings.EqualFold(head[from:to], "password")
+	case wordBack(1) == "set" && hasAnyPrefix(head, "FOR ", "for "): // SET PASSWORD FOR ann = '…'
+		if equals := strings.Index(head, "= '"); equals >= 0 {
+			at, isSecret = at+equals+len("= "), true
+		}
+	case isQuoted:
+		isSecret = classAt(head, from)&classAlnum != 0 || looksLikePassword(head[from:to])
+	default:
+		afterLogin := wordBack(2) == "login" && (wordBack(4) == "machine" || wordBack(3) == "default")
+		isSecret = afterLogin || wordBack(2) == "machine" && strings.Contains(wordBack(1), ".")
+	}
+	if !isSecret {
+		return 0
+	}
+	stop := s.markValue(at, nameSecret)
+	if strings.HasPrefix(text[stop:], "' REPLACE '") { // the old password
+		return s.markValue(stop+len("' REPLACE "), nameSecret)
+	}
 	return stop
 }
 
@@ -273,11 +531,11 @@ func isAuthParameter(head, rest string) bool {
 }
 
 // markSpaced marks an unquoted value that goes on past white space, if the one at at does.
-func (s *secretScan) markSpaced(name string, at int, kind nameKind) int {
-	text, lower := s.text, strings.ToLower(name)
+func (s *secretScan) markSpaced(start, end, at int, kind nameKind) int {
+	text, lower := s.text, strings.ToLower(s.text[start:end])
 	word := text[at:spanOf(text, at, classWord)]
 	next := skipBlanks(text, at+len(word))
-	spaced := word != "" && next > at+len(word) && next < len(text)
+	spaced := word != "" && next > at+len(word) && next < len(text) && !isOneOf(text, next, "&|;<>\n")
 	isScheme := spaced && authSchemes.has(word)
 	mayBeScheme := isScheme || spaced && isPlainWords(word)
 	switch {
@@ -292,23 +550,26 @@ func (s *secretScan) markSpaced(name string, at int, kind nameKind) int {
 	case isScheme && (kind == nameSecret || !isPlainWords(text[next:spanOf(text, next, classToken)])):
 		return s.markValue(next, nameSecret)
 	case kind != nameSecret:
+	case authSchemes.has(word) && isClosingQuote(text, at+len(word)):
+		return at + len(word)
 	case word == "":
-		return s.markBlock(at)
+		return s.markBlock(start, at)
 	case strings.HasSuffix(lower, "cookie") || strings.HasSuffix(lower, "cookies"):
 		return s.markList(at, ';')
 	case text[at-1] != '=' && (strings.HasSuffix(lower, "phrase") || strings.HasSuffix(lower, "mnemonic")):
-		end := unquotedEnd(text, at)
-		for strings.HasPrefix(text[end:], " ") && classAt(text, end+1)&classAlnum != 0 {
-			end = unquotedEnd(text, end+1)
+		stop := unquotedEnd(text, at)
+		for strings.HasPrefix(text[stop:], " ") && classAt(text, stop+1)&classAlnum != 0 {
+			stop = unquotedEnd(text, stop+1)
 		}
-		s.mark(at, end)
-		return end
+		s.mark(at, stop)
+		return stop
 	}
 	return 0
 }
 
-// markBlock marks a YAML value that stands indented on the lines after at.
-func (s *secretScan) markBlock(at int) int {
+// markBlock marks a YAML value that stands indented on the lines after
+// at, given where its name starts.
+func (s *secretScan) markBlock(name, at int) int {
 	text, end := s.text, at
 	for end < min(at+2, len(text)) && strings.IndexByte("|>-+\r", text[end]) >= 0 {
 		end++
@@ -320,6 +581,16 @@ func (s *secretScan) markBlock(at int) int {
 	start := end + len(indent)
 	// Without | or >, what follows may be a sibling, or names that speak for themselves.
 	if next := spanOf(text, start, className); text[at] != '|' && text[at] != '>' && classAt(text, next) == classColon {
+		return 0
+	}
+	// The body of Python's "if token:" is no value.
+	lead := windowBefore(text, name)
+	lead = lead[strings.LastIndexByte(lead, '\n')+1:]
+	opensLine := strings.Trim(lead, " \t-+\"'") == "" && len(lead) < len(indent)
+	if first, _, _ := strings.Cut(windowAt(text, start), "\n"); !opensLine && !isOneOf(text, at, "|>") {
+		if looksLikePassword(first) && !strings.Contains(first, "(") {
+			return s.markValue(start, nameSecret)
+		}
 		return 0
 	}
 	for strings.HasPrefix(text[end:], indent) {
@@ -349,46 +620,4 @@ func (s *secretScan) markList(start int, separator byte) int {
 		s.mark(start, end)
 		return end
 	}
-}
-
-// markValue marks the value at start if a name of that kind hides it.
-func (s *secretScan) markValue(start int, kind nameKind) int {
-	text := s.text
-	if kind == namePlain || start == len(text) {
-		return 0
-	}
-	// A weaker name is judged by its value's first bytes, which keeps the scan
-	// linear when the value stays.
-	if kind < namePayload {
-		head := windowAt(text, start)
-		from, to := valueBounds(head, 0)
-		hidden := kind.hides(head[from:to])
-		if head[0] == '{' || head[0] == '[' {
-			hidden = kind == nameAmbiguous || kind == nameCounted && strings.HasPrefix(head, `["`)
-		}
-		if !hidden {
-			return 0
-		}
-	}
-	from, to := valueBounds(text, start)
-	for kind == namePayload && from == start && strings.HasPrefix(text[to:], "&") {
-		to = unquotedEnd(text, to+1) // the other fields of a form
-	}
-	switch text[from:to] {
-	case "true", "false", "null", "True", "False", "None", "nil", "<nil>", "{}", "[]":
-		if from == start {
-			return to
-		}
-	}
-	if !isVariableReference(text[from:to]) {
-		s.mark(from, to)
-	}
-	return to
-}
-
-// isVariableReference reports whether text is $NAME or ${NAME}, which names a secret.
-func isVariableReference(text string) bool {
-	name, found := strings.CutPrefix(text, "$")
-	name = strings.Trim(name, "{} ")
-	return found && isSecretName(name) && isPlainWords(name)
 }

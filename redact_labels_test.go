@@ -107,3 +107,67 @@ func TestAKeyThatWasProvided(t *testing.T) {
 		equal(t, "redacted", got, want)
 	}
 }
+
+func TestRedactThroughMarkupAndColour(t *testing.T) {
+	checkRedactedText(t, rows(`
+		**Password**: «swordfish»
+		- **API key:** ´«‹h32›»´
+		´DB_PASSWORD´: «‹a12›»
+		__Token:__ «‹h32›»
+		<b>Password:</b> «‹a12›»
+		| API key | «‹h32›» |
+		| password | the user's own |
+		␛[1;32mpassword␛[0m: ␛[33m«swordfish»␛[0m ok
+		␛[36mtoken␛[0m␛[2m=␛[0m«‹h32›»
+		\033[1mAPI_KEY\033[0m=«‹h32›» \u001b[1msecret\u001b[22m: «‹h32›»
+	`)...)
+}
+
+func TestRedactLabelsInOtherLanguages(t *testing.T) {
+	checkRedactedText(t, rows(`
+		Passwort: «swordfish»
+		Contraseña: «‹a12›»
+		Contraseña incorrecta: «‹a16›»
+		Mot de passe : «‹a12›»
+		senha=«‹a12›» wachtwoord: «‹a12›» Hasło: «‹a12›» Şifre: «‹a12›»
+		Неверный пароль: «‹a12›»
+		Токен: «‹h32›»
+		数据库密码：«123456»，请保存
+		密码是«‹a12›»，请保存
+		API密钥：«‹h32›»
+		APIキー：«‹h32›»
+		비밀번호: «‹a12›»
+		كلمة المرور: «‹a12›»
+		password：«swordfish»
+		Пароль: неверный, 密码：错误, トークン：期限切れ
+	`)...)
+}
+
+func TestRedactPairsInText(t *testing.T) {
+	checkRedactedText(t, rows(`
+		ParameterKey=DBPassword,ParameterValue=«‹a12›» ParameterKey=Size,ParameterValue=3
+		- name: DB_PASSWORD⏎  value: «swordfish»⏎- name: PORT⏎  value: "80"
+		<add key="ApiKey" value="«‹h32›»" /><add key="Port" value="80" />
+		<input type="password" name="p" value="«‹a12›»">
+		<property name="password">«swordfish»</property>
+		<key>Password</key><string>«swordfish»</string>
+		{"Name":"API_TOKEN","Value":"«x»"}
+		aws ssm put-parameter --name /prod/db/password --value «swordfish» --type SecureString
+	`)...)
+}
+
+func TestAnErrorAfterASecretsNameStays(t *testing.T) {
+	checkRedactedText(t, rows(`
+		deploy.sh: line 3: GITHUB_TOKEN: unbound variable
+		sh: 1: DB_PASSWORD: parameter null or not set
+		API_KEY: command not found
+		OPENAI_API_KEY: Field required
+		GITHUB_TOKEN: Bad credentials
+		NPM_TOKEN: lacks the publish scope
+		password: should be at least 8 characters
+		client_secret: doesn't match
+		DB_PASSWORD: environment variable is empty
+		GITHUB_TOKEN: не задана
+		: "${API_TOKEN:?must be set}"
+	`)...)
+}

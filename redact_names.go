@@ -39,19 +39,25 @@ func (set wordSet) has(word string) bool { return len(word) <= 24 && set[strings
 // secretEndings mean a secret even at the end of a longer word, as in PGPASSWORD.
 var secretEndings = strings.Fields(`token secret secrets password passwords passwd passphrase passcode
 	credential credentials cookie cookies apikey apikeys accesskey secretkey privatekey privkey authkey
-	signingkey masterkey encryptionkey licensekey sessionkey accountkey appkey authorization sessid jsessionid`)
+	signingkey masterkey encryptionkey licensekey sessionkey accountkey appkey authorization sessid jsessionid
+	storepass kennwort passwort wachtwoord`)
 
 // headWords are the other words that can make a name a secret's.
 var headWords = func() map[string]nameKind {
 	kinds := map[string]nameKind{}
 	for kind, words := range map[nameKind]string{
 		nameSecret: `pat jwt bearer creds cred otp totp psk pw mnemonic cvv cvc csrf xsrf authorisation
-			keypair cookiejar clientassertion codeverifier samlresponse dbpass`,
+			keypair cookiejar clientassertion codeverifier samlresponse dbpass sshpass keypass requirepass masterauth
+			userpwd userpass adminpass rootpass rootpw bindpw
+			senha contrasena motdepasse mdp haslo losenord passord adgangskode salasana heslo jelszo sifre parola
+			geheimnis zugangsdaten secreto segredo segreto jeton`,
+		nameLikely:    `sessionid clave`,
 		namePayload:   `body bodies payload payloads headers requestbody responsebody rawbody postdata formdata`,
 		nameAmbiguous: `pwd pass auth pin`,
 		nameCounted:   `tokens`,
 		namePlain:     `data`,
-		nameVague:     `key keys code codes session sid sig signature verifier assertion phrase seed hmac`,
+		nameVague: `key keys code codes session sid sig signature verifier assertion phrase seed hmac
+			chave chiave cle schluessel sleutel passe sandi`,
 	} {
 		for word := range strings.FieldsSeq(words) {
 			kinds[word] = kind
@@ -65,7 +71,8 @@ var (
 	secretPairs = newWordSet(`auth.code authorization.code oauth.code device.code access.code mfa.code otp.code
 		fa.code security.code verification.code recovery.code recovery.codes backup.code backup.codes pass.code
 		code.verifier pkce.verifier oauth.verifier client.assertion saml.assertion pass.phrase seed.phrase
-		recovery.phrase amz.signature goog.signature oauth.signature access.signature connect.sid pin.code`)
+		recovery.phrase amz.signature goog.signature oauth.signature access.signature connect.sid pin.code
+		de.passe kata.sandi palavra.passe`)
 
 	// secretKeyKinds make "keys" and "tokens" secrets, and "key" one in a sentence.
 	secretKeyKinds = newWordSet(`api secret private access refresh auth oauth bearer signing encryption master
@@ -77,6 +84,14 @@ var (
 		dict hash routing shard group issue project ticket parent config setting settings flag feature label
 		tag metadata message translation n locale field column record item entry resource state lock queue
 		trace correlation event metric short hot duplicate missing unknown invalid registry redis by start next`)
+
+	// labelKeyKinds make "key" the name of a name, as in ParameterKey.
+	labelKeyKinds = newWordSet(`parameter param attribute property option variable`)
+
+	// pairLabelWords end the name of the member that labels a "value" beside it,
+	// and fieldLabelWords that of one which says where a "text" is typed.
+	pairLabelWords  = newWordSet(`name key header id type variable var env param parameter property setting option`)
+	fieldLabelWords = newWordSet(`selector locator element field label placeholder xpath css target`)
 
 	// plainTokenKinds are a language model's or a parser's tokens.
 	plainTokenKinds = newWordSet(`max min total input output prompt completion reasoning thinking cached budget
@@ -112,6 +127,16 @@ var (
 		expired revoked denied failed error unknown unexpected unable cannot could can must is was has the a an
 		bad malformed unauthorized forbidden incorrect wrong too undefined illegal unsupported rejected
 		mismatch permission connection context timeout timed does flag option argument or and`)
+
+	// errorWords open an error message or a description that follows a secret's name.
+	errorWords = newWordSet(`unbound parameter variable command field value readonly environment env input string
+		expected expecting should may might will would could couldn doesn didn isn wasn won don needs requires
+		operation resource request response authentication authorization authorisation access signature secret
+		key token credentials length minimum maximum this that these your you it its please enter use using
+		file directory open read write stat dial get post parse parsing invalid incomplete insufficient
+		mandatory optional deprecated disabled found only at if when for to of in either neither does did
+		has have had are were already still never nothing ensure extra syntax integer unary division
+		exit exec line account user server no such password passwords secrets header inappropriate contains exceeds matches leave return`)
 
 	// actionWords end a scope or an event's name, as in secrets:read.
 	actionWords = newWordSet(`read write get set list create update delete admin manage rotate refresh revoke issue`)
@@ -171,6 +196,7 @@ func wordKind(before, word string) nameKind {
 		if word == "token" || secretKeyKinds[before] {
 			return nameSecret
 		}
+	case word == "key" && labelKeyKinds[before]:
 	case word == "key" && before != "" && !plainKeyKinds[before],
 		word == "keys" && secretKeyKinds[before],
 		word == "word" && before == "pass":
@@ -195,6 +221,11 @@ func wordKind(before, word string) nameKind {
 func classifyName(name string) nameKind {
 	for layer := 0; layer < maxEscapeLayers && strings.Contains(name, "%"); layer++ {
 		name, _ = unescapeText(name)
+	}
+	if classesIn(name)&classWide != 0 {
+		if kind := foreignKind(name); kind != namePlain {
+			return kind
+		}
 	}
 	words := appendWords(make(nameWords, 0, maxNameWords), name)
 	for i, word := range words {
@@ -221,6 +252,81 @@ func classifyName(name string) nameKind {
 		return kind
 	}
 	return namePlain
+}
+
+// The names of secrets that are not written in ASCII. Many of these scripts have
+// no spaces, so they are known by how a label ends.
+var (
+	foreignPasswords = strings.Split("contraseña,hasło,lösenord,jelszó,şifre,şifresi,mật khẩu,пароль,пароля,паролем,парола,лозинка,"+
+		"κωδικός,κωδικός πρόσβασης,كلمة المرور,كلمة السر,رمز عبور,گذرواژه,סיסמה,סיסמא,पासवर्ड,পাসওয়ার্ড,รหัสผ่าน,"+
+		"密码,密碼,口令,パスワード,パスフレーズ,暗証番号,비밀번호,암호,패스워드", ",")
+	foreignTokens = strings.Split("токен,токен доступа,секрет,ключ доступа,ключ api,api-ключ,api ключ,секретный ключ,"+
+		"clé api,clé d'api,clé secrète,api-schlüssel,zugangsschlüssel,"+
+		"令牌,密钥,秘钥,私钥,密鑰,金鑰,凭证,トークン,シークレット,apiキー,アクセスキー,シークレットキー,秘密鍵,토큰,시크릿,api 키,비밀 키", ",")
+	foreignKeys = strings.Split("ключ,clé,schlüssel,anahtarı,مفتاح,キー,鍵,키", ",")
+)
+
+// foreignKind judges the label that text ends in.
+func foreignKind(text string) nameKind {
+	const longestLabel = 48
+	label := strings.ToLower(text[max(0, len(text)-longestLabel):])
+	switch {
+	case hasAnySuffix(label, foreignPasswords...):
+		return nameSecret
+	case hasAnySuffix(label, foreignTokens...):
+		return nameLikely
+	case hasAnySuffix(label, foreignKeys...):
+		return nameVague
+	}
+	return namePlain
+}
+
+// lastWord returns the last word of a name, in lower case.
+func lastWord(name string) string {
+	return appendWords(make(nameWords, 0, maxNameWords), windowBefore(name, len(name))).at(0)
+}
+
+// isValueName knows value, Values, val and ParameterValue.
+func isValueName(name string) bool {
+	return endsInFold(name, "value") || endsInFold(name, "values") || strings.EqualFold(name, "val")
+}
+
+// endsInFold reports whether name ends in a word of lower-case letters, in any letter case.
+func endsInFold(name, word string) bool {
+	const caseBit = 'a' - 'A'
+	return len(name) >= len(word) && name[len(name)-1]|caseBit == word[len(word)-1] && strings.EqualFold(name[len(name)-len(word):], word)
+}
+
+func isFieldLabel(name string) bool { return fieldLabelWords[lastWord(name)] }
+
+// isPairLabel also knows parameterkey, where no capital shows the words.
+func isPairLabel(name string) bool {
+	last := lastWord(name)
+	return pairLabelWords[last] || hasAnySuffix(last, "key", "name")
+}
+
+// mentionsSecret reports whether a label is a secret's name, or holds one as a
+// selector or a path does: input[name=password], /prod/db/password.
+func mentionsSecret(label string) bool {
+	label = windowBefore(label, len(label))
+	if classifyName(label) >= nameLikely {
+		return true
+	}
+	for i := 0; i < len(label); i++ {
+		end := spanOf(label, i, className)
+		if end-i < len(label) && isPasswordName(label[i:end]) && classifyName(label[i:end]) >= nameAmbiguous {
+			return true
+		}
+		i = end
+	}
+	return false
+}
+
+// isPasswordName reports whether the secret of that name is one that a person
+// chooses. It may then be an ordinary word, which a token never is.
+func isPasswordName(name string) bool {
+	name = strings.ToLower(name)
+	return slices.ContainsFunc([]string{"pass", "pw", "wort", "woord", "senha", "contrasena"}, func(part string) bool { return strings.Contains(name, part) })
 }
 
 // isSecretName reports whether a key, header, flag or environment variable
@@ -279,7 +385,7 @@ func flagKind(flag, argument string) nameKind {
 		user, password, found := strings.Cut(argument, ":")
 		isIDs := user == password || isNumeric(argument)
 		isPlace := found && (strings.HasPrefix(password, "//") || isAbsolutePath(argument))
-		if found && !isIDs && !isPlace {
+		if found && !isIDs && !isPlace && !isReference(strings.Trim(password, `"'`)) {
 			return nameSecret
 		}
 		return namePlain
@@ -287,5 +393,16 @@ func flagKind(flag, argument string) nameKind {
 	if spanOf(flag, 0, className) < len(flag) {
 		return namePlain
 	}
+	if flag == "--secret" && isVariableName(argument) {
+		return namePlain // it names the secret, or marks what follows as one
+	}
 	return classifyName(flag)
+}
+
+// isVariableName reports whether text is a secret's name of several words, as
+// programs write them: DB_PASSWORD or apiKey, and not my-secret.
+func isVariableName(text string) bool {
+	isJoined := strings.Contains(text, "_") && text == strings.ToUpper(text)
+	isCamel := classAt(text, 0)&classLower != 0 && classesIn(text)&classUpper != 0
+	return (isJoined || isCamel) && isPlainWords(text) && isSecretName(text)
 }

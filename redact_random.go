@@ -4,7 +4,9 @@ package main
 // keys that have no label and no known shape by that alone.
 
 import (
+	"cmp"
 	"encoding/base64"
+	"slices"
 	"strings"
 	"unicode/utf8"
 )
@@ -12,13 +14,16 @@ import (
 // minRandomRun is the length from which an unlabelled run can be a secret.
 const minRandomRun = 32
 
-// findRandom looks between the shapes that were found, so that the path around
-// a known token is not taken for more of it.
-func (s *secretScan) findRandom() {
+// findRandom looks between the secrets that were found, so that the text around
+// a known token is not taken for more of it, and between the routes: the parts
+// of paths that are known to be words or ids.
+func (s *secretScan) findRandom(routes []secretSpan) {
+	known := append(routes, s.spans...)
+	slices.SortFunc(known, func(a, b secretSpan) int { return cmp.Compare(a.start, b.start) })
 	from := 0
-	for _, shape := range s.spans {
-		s.markRandomRuns(from, shape.start)
-		from = shape.end
+	for _, span := range known {
+		s.markRandomRuns(from, span.start)
+		from = max(from, span.end)
 	}
 	s.markRandomRuns(from, len(s.text))
 }
@@ -219,6 +224,41 @@ func looksGenerated(text string) bool {
 		i = stop
 	}
 	return looksRandom(text)
+}
+
+// looksOpaque is looksGenerated, and also takes a short password in mixed case.
+func looksOpaque(text string) bool {
+	if looksGenerated(text) {
+		return true
+	}
+	classes := classesIn(text)
+	if len(text) < 8 || classes&classLetter != classLetter || classes&classSpace != 0 {
+		return false
+	}
+	digitsInWords := 0
+	for i := range len(text) {
+		if isDigit(text[i]) && classAt(text, i+1)&classLetter != 0 {
+			digitsInWords++
+		}
+	}
+	return digitsInWords >= 3 || randomness(text) >= 2*randomBits
+}
+
+// looksLikePassword reports whether text is one string that no sentence or
+// program would have as a word: hunter2, or Summer!2026.
+func looksLikePassword(text string) bool {
+	classes := classesIn(text)
+	if len(text) < 6 || classes&classSpace != 0 || isNumeric(text) {
+		return false
+	}
+	for i := 0; i < len(text); i++ {
+		stop := spanOf(text, i, classAlnum)
+		if stop > i && !isPlainWords(text[i:stop]) {
+			return true
+		}
+		i = stop
+	}
+	return classes&classDigit != 0 && strings.ContainsAny(text, "!#^*") || looksOpaque(text)
 }
 
 // isPlainWords reports whether text is words and short numbers, in any style of joining them.

@@ -4,8 +4,10 @@ package main
 // and the finder that tries them wherever the first two bytes of one stand.
 
 import (
+	"slices"
 	"strings"
 	"sync"
+	"unicode/utf8"
 )
 
 // A secretShape is one of some prefixes, then at least min bytes of a class.
@@ -13,6 +15,9 @@ type secretShape struct {
 	prefixes string // separated by spaces
 	body     byteClass
 	min      int
+	// faint shapes are much like ordinary ids. One must be a word by itself, with
+	// a body of just min bytes, and does not count where an id is expected.
+	faint bool
 	// find stands in for body and min where they cannot describe the shape. It
 	// is given the prefix's bounds, and returns the secret's, or an empty span.
 	find func(text string, start, end int) secretSpan
@@ -34,64 +39,122 @@ var secretShapes = []secretShape{
 	{prefixes: "-----BEGIN", find: findPrivateKey},
 	{prefixes: "AGE-SECRET-KEY-", body: classAlnum, min: 20},
 	{prefixes: "$2a$ $2b$ $2y$ $argon2 $scrypt$ $pbkdf2", find: findPasswordHash},
+	{prefixes: ":5432:", find: findPgpassLine, faint: true},
 
-	// Source hosts and CI: GitHub, GitLab, Atlassian, CircleCI, Buildkite, Sourcegraph
+	// Source hosts, CI and code analysis: GitHub, GitLab, Atlassian, CircleCI, Buildkite, Sourcegraph,
+	// SonarQube, Harness, Octopus, Terraform, Infracost, Prefect, Inngest, Trigger.dev, LaunchDarkly, WakaTime
 	{prefixes: "ghp_ gho_ ghu_ ghs_ ghr_", body: classAlnum, min: 16},
 	{prefixes: "github_pat_", body: classWord, min: 22},
-	{prefixes: "glpat- gldt- glrt- glptt- glcbt- gloas- glsoat- glft- glimt- glagent-", body: className, min: 16},
-	{prefixes: "ATATT3 ATCTT3 ATBB", body: classWord | classEquals, min: 28},
-	{prefixes: "CCIPAT_ bkua_ sgp_", body: classWord, min: 32},
+	{prefixes: "glpat- gldt- glrt- glrtr- glptt- glcbt- gloas- glsoat- glft- glimt- glagent- glffct- glwt- GR1348941", body: className, min: 16},
+	{prefixes: "ATATT3 ATCTT3 ATBB BBDC-", body: classWord | classEquals, min: 28},
+	{prefixes: "CCIPAT_ CCIPRJ_ bkua_ bkct_ bkaa_ sgp_ waka_", body: classWord, min: 32},
+	{prefixes: "sqp_ squ_ sqa_ sqb_ signkey-prod- signkey-test- signkey-branch-", body: classHex, min: 40},
+	{prefixes: "pat. sat.", body: className, min: 68, faint: true},
+	{prefixes: "API-", body: classUpper | classDigit, min: 26},
+	{prefixes: ".atlasv1.", find: aroundMark(14, classWord|classEquals, 60)},
+	{prefixes: "ico- pnu_ pnb_", body: classAlnum, min: 32},
+	{prefixes: "tr_dev_ tr_prod_ tr_stg_ tr_pat_", body: classAlnum, min: 20},
+	{prefixes: "api- sdk- mob-", find: findUUID, faint: true},
 
-	// Model providers: OpenAI, Anthropic and others that use sk-, Hugging Face, Groq, xAI, Replicate,
-	// Perplexity, NVIDIA, Fireworks, Pinecone, LangSmith, Tavily, Cerebras, Bedrock
+	// Model providers and their tools: OpenAI, Anthropic and others that use sk-, Hugging Face, Groq, xAI,
+	// Replicate, Perplexity, NVIDIA, Fireworks, Pinecone, LangSmith, Cerebras, Bedrock, Together, Voyage,
+	// LlamaCloud, Weights & Biases, RunPod, Anyscale, Cursor, Modal, Mem0
 	{prefixes: "sk-", body: classWord, min: 16},
 	{prefixes: "sk-ant- sk-proj- sk-svcacct- sk-admin- sk-or-", body: classWord, min: 12},
-	{prefixes: "hf_ gsk_ r8_ pplx- fw_ csk-", body: classAlnum, min: 24},
-	{prefixes: "xai- nvapi- pcsk_ lsv2_ tvly-", body: classWord, min: 30},
+	{prefixes: "hf_ api_org_ gsk_ r8_ pplx- fw_ csk- rpa_ esecret_", body: classAlnum, min: 24},
+	{prefixes: "xai- nvapi- pcsk_ lsv2_ tgp_v1_ llx- wandb_v1_ sk_car_", body: classWord, min: 30},
 	{prefixes: "ABSK bedrock-api-key-", body: classAlnum | classBase64 | classEquals, min: 60},
+	{prefixes: "pa-", body: classWord, min: 43, faint: true},
+	{prefixes: "key_ crsr_", body: classHex, min: 64, faint: true},
+	{prefixes: "ak- as-", body: classAlnum, min: 22, faint: true},
+	{prefixes: "m0-", body: classAlnum, min: 40, faint: true},
+	{prefixes: "ls__", body: classHex, min: 32},
 
-	// Clouds: AWS, Google, Alibaba, DigitalOcean, Vault, Doppler, Databricks, Fly, Netlify, Supabase,
-	// PlanetScale, Tailscale, Pulumi, Heroku, Grafana, Sentry, New Relic
+	// Search, scraping and sandboxes: Tavily, Firecrawl, Jina, Apify, Brave, Browserbase, Scrapfly, E2B,
+	// Daytona, CodeSandbox, Deno
+	{prefixes: "tvly- jina_ apify_api_ scp-live- csb_v1_", body: classWord, min: 30},
+	{prefixes: "fc-", body: classHex, min: 32, faint: true},
+	{prefixes: "BSA", body: classWord, min: 28, faint: true},
+	{prefixes: "bb_live_ bb_test_", body: classWord, min: 20},
+	{prefixes: "e2b_ sk_e2b_ dtn_ ddp_ ddo_", body: classAlnum, min: 32},
+
+	// Hosted databases: Supabase, PlanetScale, Neon, Aiven, Xata, CockroachDB, MongoDB Atlas, DataStax, Databricks
+	{prefixes: "sb_secret_ pscale_tkn_ pscale_pw_ pscale_oauth_ mdb_sa_sk_ CCDB1_", body: classWord, min: 20},
+	{prefixes: "sbp_ sbp_oauth_ sbp_v0_ dapi dose", body: classHex, min: 32},
+	{prefixes: "napi_ xau_", body: classAlnum, min: 32},
+	{prefixes: "npg_", body: classAlnum, min: 12, faint: true},
+	{prefixes: "AVNS_", body: classWord, min: 16},
+	{prefixes: "AstraCS:", body: classAlnum | classColon, min: 60},
+
+	// Clouds: AWS, Google, Alibaba, Yandex, DigitalOcean, Cloudflare, Fly, Netlify, Vercel, Render, Heroku,
+	// Scalingo, OpenShift, Tailscale, Defined Networking, Pulumi
 	{prefixes: "AKIA ASIA ABIA ACCA", find: findAWSKeyID},
-	{prefixes: "AIza", body: classWord, min: 30},
+	{prefixes: "da2-", body: classLower | classDigit, min: 26, faint: true},
+	{prefixes: "amzn.mws.", find: findUUID},
+	{prefixes: "AIza AQVN", body: classWord, min: 30},
 	{prefixes: "ya29. GOCSPX- 1//0", body: className, min: 20},
 	{prefixes: "LTAI", body: classAlnum, min: 16},
-	{prefixes: "dop_v1_ doo_v1_ dor_v1_ dapi pul- sbp_", body: classHex, min: 32},
-	{prefixes: "hvs. hvb. hvr. dp.pt. dp.st. dp.sa. dp.ct.", body: className, min: 24},
-	{prefixes: "fo1_ fm2_ nfp_ glc_ sntrys_ sntryu_", body: classToken | classEquals, min: 32},
-	{prefixes: "sb_secret_ pscale_tkn_ pscale_pw_ tskey- HRKU- glsa_ NRAK-", body: classWord, min: 20},
+	{prefixes: "dop_v1_ doo_v1_ dor_v1_ pul-", body: classHex, min: 32},
+	{prefixes: "v1.0-", body: classHex | classDash, min: 171, faint: true},
+	{prefixes: "cfut_ cfat_ cfk_ vcp_ vca_ vck_ vci_ vcr_ rnd_", body: classAlnum, min: 24},
+	{prefixes: "fo1_ fm1a_ fm1r_ fm2_ nfp_ nfc_ nfo_ nfu_", body: classToken | classEquals, min: 32},
+	{prefixes: "tskey- HRKU-", body: classWord, min: 20},
+	{prefixes: "tk-us- sha256~ dnkey-", body: classWord, min: 43},
+	{prefixes: "Q~", find: findEntraSecret},
 
-	// Chat, mail and workspaces: Slack, Telegram, SendGrid, Brevo, Figma, Postman, HubSpot, Twilio,
-	// Mailgun, Airtable, Notion, Linear
-	{prefixes: "xoxb- xoxp- xoxa- xoxr- xoxs- xoxc- xoxd- xoxe- xoxe. xapp-", body: className, min: 10},
+	// Vaults: HashiCorp, Doppler, 1Password
+	{prefixes: "hvs. hvb. hvr. dp.pt. dp.st. dp.sa. dp.ct. dp.scim. dp.audit.", body: className, min: 24},
+	{prefixes: "s.", body: classAlnum, min: 24, faint: true},
+	{prefixes: "ops_eyJ", body: classToken | classEquals, min: 60},
+	{prefixes: "A3-", body: classUpper | classDigit | classDash, min: 36},
+
+	// Monitoring: Grafana, Sentry, New Relic, Dynatrace, PostHog, Honeycomb, Axiom
+	{prefixes: "glc_ sntrys_ sntryu_ sntrya_ sntryi_ dt0c01. dt0s16.", body: classToken | classEquals, min: 32},
+	{prefixes: "glsa_ NRAK- NRII- NRIQ- NRAA- NRRA-", body: classWord, min: 20},
+	{prefixes: "NRJS-", body: classHex, min: 19},
+	{prefixes: "NRAL", find: aroundMark(36, 0, 0)},
+	{prefixes: "phx_ phs_ hcaik_ hcxik_ hcamk_", body: classAlnum, min: 40},
+	{prefixes: "xaat- xapt-", find: findUUID},
+
+	// Chat, mail and workspaces: Slack, Telegram, SendGrid, Brevo, Resend, Mailchimp, MailerSend, Figma,
+	// Postman, HubSpot, Contentful, Typeform, Frame.io, ReadMe, Adobe, Twilio, Mailgun, Airtable, Notion, Linear
+	{prefixes: "xoxb- xoxp- xoxa- xoxr- xoxs- xoxo- xoxc- xoxd- xoxe- xoxe. xapp- xwfp-", body: className, min: 10},
 	{prefixes: ":AA", find: findBotToken},
 	{prefixes: "SG.", body: className, min: 40},
-	{prefixes: "xkeysib- figd_ PMAK- pat-na1- pat-eu1-", body: classWord, min: 30},
+	{prefixes: "xkeysib- xsmtpsib- figd_ figu_ PMAK- PMAT- pat-na1- pat-na2- pat-eu1- CFPAT- tfp_ fio-u- p8e-", body: classWord, min: 30},
+	{prefixes: "re_", find: findResendKey},
+	{prefixes: "-us", find: findMailchimpKey, faint: true},
+	{prefixes: "mlsn. s-s4t2ud- s-s4t2af-", body: classHex, min: 60},
 	{prefixes: "SK", body: classHex, min: 32},
 	{prefixes: "key-", find: findMailgunKey},
 	{prefixes: "pat", find: findAirtableToken},
-	{prefixes: "ntn_ secret_ lin_api_ lin_oauth_", body: classAlnum, min: 32},
+	{prefixes: "ntn_ secret_ lin_api_ lin_oauth_ rdme_", body: classAlnum, min: 32},
 
-	// Payments and shops: Stripe, Square, Shopify
-	{prefixes: "sk_live_ sk_test_ rk_live_ rk_test_", body: classAlnum, min: 10},
+	// Payments, shops and shipping: Stripe, Square, Shopify, Braintree, Plaid, Flutterwave, Paddle, WooCommerce,
+	// Shippo, EasyPost, Duffel, Lob, SettleMint
+	{prefixes: "sk_live_ sk_test_ sk_prod_ rk_live_ rk_test_ rk_prod_", body: classAlnum, min: 10},
 	{prefixes: "whsec_", body: classAlnum | classBase64 | classEquals, min: 16},
 	{prefixes: "sk_", body: classAlnum, min: 32},
-	{prefixes: "sq0atp- sq0csp-", body: classWord, min: 22},
-	{prefixes: "shpat_ shpss_ shpca_ shppa_", body: classAlnum, min: 32},
+	{prefixes: "sq0atp- sq0csp- pdl_live_apikey_ pdl_sdbx_apikey_ duffel_live_ duffel_test_", body: classWord, min: 22},
+	{prefixes: "shpat_ shpss_ shpca_ shppa_ shippo_live_ shippo_test_ EZAK EZTK", body: classAlnum, min: 32},
+	{prefixes: "access_token$production$ access_token$sandbox$", find: findPasswordHash},
+	{prefixes: "access-sandbox- access-development- access-production-", find: findUUID},
+	{prefixes: "FLWSECK_TEST- FLWSECK-", body: classWord, min: 12},
+	{prefixes: "ck_ cs_", body: classHex, min: 40, faint: true},
+	{prefixes: "live_ test_", body: classHex, min: 35, faint: true},
+	{prefixes: "sm_pat_ sm_aat_ sm_sat_", body: classAlnum, min: 16},
 
-	// Package registries: npm, PyPI, RubyGems, Docker Hub, NuGet, Artifactory
-	{prefixes: "npm_ rubygems_ oy2 AKCp", body: classAlnum, min: 30},
+	// Package registries: npm, PyPI, RubyGems, Docker Hub, NuGet, Artifactory, Clojars, crates.io
+	{prefixes: "npm_ rubygems_ oy2 AKCp cmVmd CLOJARS_", body: classAlnum, min: 30},
 	{prefixes: "pypi-", body: classWord, min: 40},
 	{prefixes: "dckr_pat_ dckr_oat_", body: classWord, min: 20},
+	{prefixes: "cio", body: classAlnum, min: 32, faint: true},
 
-	// Path segments. The sidecar records a path apart from its host, so most rows name none.
+	// Path segments that may be short, or follow no telling word. redact_urls.go has the general rule.
 	{prefixes: "/services/T /workflows/T /triggers/T /triggers/E", find: slackWebhook},
 	{prefixes: "hooks.slack.com/services/", find: pathSecret(2, 1)},
-	{prefixes: "/webhooks/", find: discordWebhook},
 	{prefixes: "/IncomingWebhook/ /with/key/ /bot/v2/hook/ infura.io/v3/ alchemy.com/v2/ hc-ping.com/", find: pathSecret(0, 8)},
 	{prefixes: "/hooks/catch/", find: pathSecret(1, 4)},
-	{prefixes: "/hooks/ /webhook/ /token/ /tokens/ /key/ /apikey/ /api-key/ /api_key/ /secret/ /password/ /reset/ " +
-		"/reset-password/ /password-reset/ /access_token/", find: generatedSegment},
 	{prefixes: "/bot", find: findBotPath},
 }
 
@@ -129,7 +192,7 @@ func (s *secretScan) findShapes() {
 			continue
 		}
 		for _, prefix := range index.groups[slot] {
-			if !strings.HasPrefix(text[i:], prefix.text) {
+			if !strings.HasPrefix(text[i:], prefix.text) || s.isID && prefix.shape.faint {
 				continue
 			}
 			if span := prefix.shape.match(text, i, i+len(prefix.text)); span.start < span.end {
@@ -145,6 +208,9 @@ func (shape *secretShape) match(text string, start, end int) secretSpan {
 	if shape.find != nil {
 		return shape.find(text, start, end)
 	}
+	if shape.faint {
+		return shape.matchFaint(text, start, end)
+	}
 	isDistinctive := end-start >= 4 && classAt(text, end-1)&classAlnum == 0
 	if !isDistinctive && classAt(text, start-1)&classAlnum != 0 {
 		return secretSpan{}
@@ -153,10 +219,88 @@ func (shape *secretShape) match(text string, start, end int) secretSpan {
 	head = head[:spanOf(head, 0, shape.body)]
 	// sk-learn-k8s-operator only begins like a token.
 	mayBeName := end-start < 6 && shape.body&classDash != 0
-	if len(head) < shape.min || mayBeName && isHyphenatedName(head) {
+	if len(head) < shape.min || mayBeName && isHyphenatedName(head) || end-start < 6 && isCamelCaseName(head) {
 		return secretSpan{}
 	}
 	return secretSpan{start, spanBefore(text, spanOf(text, end, shape.body), classDot)}
+}
+
+func (shape *secretShape) matchFaint(text string, start, end int) secretSpan {
+	stop := end + shape.min
+	if classAt(text, start-1)&className != 0 || stop > len(text) {
+		return secretSpan{}
+	}
+	body := text[end:stop]
+	isWhole := spanOf(body, 0, shape.body) == len(body) && classAt(text, stop)&classWord == 0
+	isRandom := shape.body&classUpper == 0 || looksOpaque(body) && classesIn(body)&classLetter == classLetter
+	if !isWhole || !isRandom || isPlainWords(body) {
+		return secretSpan{}
+	}
+	return secretSpan{start, stop}
+}
+
+// isCamelCaseName knows the long names of functions, as in napi_createThreadsafeFunctionForWorker.
+func isCamelCaseName(text string) bool {
+	return classesIn(text)&(classLetter|classDigit) == classLetter && randomness(text) < -len(text)/2
+}
+
+func findUUID(text string, start, end int) secretSpan {
+	head := windowAt(text, end)
+	if classAt(text, start-1)&className != 0 || !isUUID(head[:spanOf(head, 0, classWord)]) {
+		return secretSpan{}
+	}
+	return secretSpan{start, end + 36}
+}
+
+// aroundMark takes a token whose mark stands after exactly that many letters and
+// digits, and before at least size bytes of a class.
+func aroundMark(before int, body byteClass, size int) func(string, int, int) secretSpan {
+	return func(text string, start, end int) secretSpan {
+		lead := windowBefore(text, start)
+		if len(lead)-spanBefore(lead, len(lead), classAlnum) != before || spanOf(windowAt(text, end), 0, body) < size {
+			return secretSpan{}
+		}
+		return secretSpan{start - before, spanOf(text, end, body|classAlnum)}
+	}
+}
+
+// findMailchimpKey takes 32 hex digits and the data centre after them, such as -us6.
+func findMailchimpKey(text string, start, end int) secretSpan {
+	span := aroundMark(32, classDigit, 1)(text, start, end)
+	if span.end > end+2 || span.start < span.end && !isHexOnly(text[span.start:start]) {
+		return secretSpan{}
+	}
+	return span
+}
+
+// findEntraSecret takes Microsoft's client secrets: three characters, a digit, Q~ and 31 to 34 more.
+func findEntraSecret(text string, start, end int) secretSpan {
+	size := spanOf(windowAt(text, end), 0, classToken)
+	if start < 4 || !isDigit(text[start-1]) || size < 31 {
+		return secretSpan{}
+	}
+	return secretSpan{max(start-4, spanBefore(text, start, classToken)), spanOf(text, end, classToken)}
+}
+
+// findResendKey takes re_, 8 characters, _ and 24 more. A refund's id at Stripe has no second part.
+func findResendKey(text string, start, end int) secretSpan {
+	head := windowAt(text, end)
+	hasParts := spanOf(head, 0, classAlnum) == 8 && isOneOf(head, 8, "_") && spanOf(head, 9, classAlnum) == 33
+	if !hasParts || isPlainWords(head[:33]) {
+		return secretSpan{}
+	}
+	return secretSpan{start, end + 33}
+}
+
+// findPgpassLine takes the last field of host:5432:database:user:password.
+func findPgpassLine(text string, _, end int) secretSpan {
+	head := windowAt(text, end)
+	fields := strings.SplitN(head[:unquotedEnd(head, 0)], ":", 3)
+	if len(fields) < 3 || isNumeric(fields[0]) || isReference(fields[2]) {
+		return secretSpan{}
+	}
+	from := end + len(fields[0]) + len(fields[1]) + 2
+	return secretSpan{from, unquotedEnd(text, from)}
 }
 
 func isHyphenatedName(text string) bool {
@@ -199,7 +343,7 @@ func findPasswordHash(text string, start, end int) secretSpan {
 	if end-start < 40 {
 		return secretSpan{}
 	}
-	return secretSpan{start, end}
+	return secretSpan{start, start + len(strings.TrimRight(text[start:end], ","))}
 }
 
 // findJWT takes any base64url JSON object that a dot follows or that is long,
@@ -216,20 +360,36 @@ func findJWT(text string, start, end int) secretSpan {
 	return secretSpan{start, spanBefore(text, spanOf(text, end, className|classEquals), classDot)}
 }
 
-// findPrivateKey takes a PEM block, or all the rest if it was cut short.
+// findPrivateKey takes a PEM block, or as much of one as there is. A first line
+// that no key follows is only what somebody searched for.
 func findPrivateKey(text string, start, end int) secretSpan {
 	const dashes = "-----"
 	label, _, _ := strings.Cut(windowAt(text, end), dashes)
 	if !strings.Contains(label, "PRIVATE") {
 		return secretSpan{}
 	}
-	if i := strings.Index(text[end:], dashes+"END"); i >= 0 {
-		end += i + len(dashes)
-		if i := strings.Index(windowAt(text, end), dashes); i >= 0 {
-			return secretSpan{start, end + i + len(dashes)}
+	from := min(len(text), end+len(label)+len(dashes))
+	body, rest, _ := strings.Cut(text[from:], dashes)
+	hasKey := slices.ContainsFunc(strings.FieldsFunc(windowAt(body, 0), isNotBase64), looksOpaque) ||
+		strings.Contains(windowAt(body, 0), "Proc-Type") || strings.Contains(windowAt(body, 0), "Version:")
+	if closer := strings.Index(windowAt(rest, 0), dashes); closer >= 0 && strings.HasPrefix(rest, "END") {
+		if hasKey || !strings.Contains(body, "&&") && !strings.ContainsAny(windowAt(body, 0), `"'`) {
+			return secretSpan{start, len(text) - len(rest) + closer + len(dashes)}
 		}
 	}
-	return secretSpan{start, len(text)}
+	if !hasKey && isOneOf(body, 0, "\"'`") || body == "" {
+		return secretSpan{}
+	}
+	for i := range len(body) {
+		if body[i] == ' ' && startsCommand(body, i+1) || body[i] == '\n' && isCommandLine(windowAt(body, i+1)) {
+			return secretSpan{start, from + i}
+		}
+	}
+	return secretSpan{start, from + len(body)}
+}
+
+func isNotBase64(r rune) bool {
+	return r >= utf8.RuneSelf || byteClasses[r]&(classAlnum|classBase64) == 0
 }
 
 func findAWSKeyID(text string, start, end int) secretSpan {
@@ -286,23 +446,4 @@ func slackWebhook(text string, start, end int) secretSpan {
 		return pathSecret(3, 8)(text, start, end)
 	}
 	return pathSecret(2, 8)(text, start, end)
-}
-
-// discordWebhook takes the last part of /webhooks/ID/SECRET.
-func discordWebhook(text string, start, end int) secretSpan {
-	span := pathSecret(1, 16)(text, start, end)
-	if classAt(text, end)&classDigit == 0 || isPlainWords(windowAt(text[:span.end], span.start)) {
-		return generatedSegment(text, start, end)
-	}
-	return span
-}
-
-// generatedSegment takes the next path segment if it is no name, number or UUID.
-func generatedSegment(text string, _, end int) secretSpan {
-	head := windowAt(text, end)
-	head = head[:spanOf(head, 0, classWord)]
-	if !looksGenerated(head) || len(head) < 20 {
-		return secretSpan{}
-	}
-	return secretSpan{end, spanOf(text, end, classWord)}
 }

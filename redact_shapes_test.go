@@ -5,26 +5,49 @@ import (
 	"testing"
 )
 
+// Each row must work by itself, so it is tried where the rule for random runs cannot stand in for it.
 func TestRedactEveryShapeInTheTable(t *testing.T) {
 	maker := newSecretMaker(1)
 	for _, shape := range secretShapes {
 		if shape.find != nil {
 			continue
 		}
-		alphabet := secretAlnum
-		if shape.body == classHex {
-			alphabet = secretHex
-		}
+		alphabet := strings.Map(func(r rune) rune {
+			if byteClasses[r]&shape.body == 0 {
+				return -1
+			}
+			return r
+		}, secretAlnum)
 		for prefix := range strings.FieldsSeq(shape.prefixes) {
 			token := prefix + "7" + maker.of(alphabet, shape.min-1)
-			// As an id, so that the rule for random runs cannot stand in for the row.
 			for _, around := range []string{"", " "} {
-				if got, _ := redactString(around+token+around, true); got != around+redacted+around {
-					t.Errorf("%q became %q", token, got)
-				}
+				s := secretScan{text: around + token + around}
+				s.findShapes()
+				got, _ := replaceSpans(s.text, s.spans)
+				equal(t, token, got, around+redacted+around)
 			}
 		}
 	}
+}
+
+// These are written as their issuers publish them, and not taken from the table.
+func TestRedactFormatsAsTheyAreIssued(t *testing.T) {
+	for format := range strings.FieldsSeq(`
+		ghs_‹a36› glpat-‹w20› glffct-‹w20› GR1348941‹w20› CCIPAT_‹a22›_‹h40› bkua_‹h40› sgp_‹h16›_‹h40› sqp_‹h40› squ_‹h40› sqa_‹h40›
+		pat.‹a22›.‹h24›.‹a20› API-‹C26› ‹a14›.atlasv1.‹a67› ico-‹a32› pnu_‹a36› signkey-prod-‹h64› tr_dev_‹a20› sdk-‹uuid› waka_‹uuid›
+		hf_‹a34› api_org_‹a34› gsk_‹a52› r8_‹a37› pplx-‹h48› csk-‹l48› xai-‹a80› nvapi-‹w64› lsv2_pt_‹h32›_‹h10› ls__‹h32› sk-or-v1-‹h64›
+		sk-lf-‹uuid› sk_‹h48› tvly-dev-‹a32› fc-‹h32› jina_‹h32›‹a28› apify_api_‹a36› BSA‹a28› bb_live_‹w27› e2b_‹h40› dtn_‹h64› scp-live-‹h32›
+		sbp_‹h40› sb_secret_‹a22›_‹a8› pscale_oauth_‹w43› napi_‹l64› npg_‹a12› AVNS_‹a19› xau_‹a33› dapi‹h32› AstraCS:‹a24›:‹h64›
+		da2-‹l26› amzn.mws.‹uuid› dop_v1_‹h64› v1.0-‹h24›-‹h146› rnd_‹a28› nfp_‹a36› tskey-auth-‹a12›-‹a32› HRKU-‹uuid› sha256~‹w43›
+		dnkey-‹l26›-‹l52› pul-‹h40› ‹a3›8Q~‹a34› hvs.‹w90› s.‹a24› dp.st.dev.‹a43› A3-‹C6›-‹C11›-‹C5›-‹C5›-‹C5›
+		glsa_‹a32›_‹h8› sntryu_‹h64› NRAK-‹C27› NRII-‹w32› NRJS-‹h19› ‹h32›FFFFNRAL dt0c01.‹C24›.‹C64› phx_‹a43› xaat-‹uuid›
+		xoxo-‹d12›-‹d12›-‹d12›-‹h32› xkeysib-‹h64›-‹a16› PMAK-‹h24›-‹h34› pat-na1-‹uuid› CFPAT-‹w43› re_‹a8›_‹a24› ‹h32›-us6 ‹h32›-us21
+		mlsn.‹h64› s-s4t2ud-‹h64› SK‹h32› ntn_‹d11›‹a35› lin_api_‹a40› rdme_‹l70› p8e-‹l32› rk_prod_‹a24› shpat_‹h32› shippo_live_‹h40›
+		EZAK‹h32›‹a22› access_token$production$‹l16›$‹h32› access-sandbox-‹uuid› FLWSECK_TEST-‹h32›-X cs_‹h40› live_‹h35› sm_pat_‹a16›
+		rubygems_‹h48› oy2‹l43› CLOJARS_‹h60› dckr_pat_‹w27› cio‹a32›`) {
+		checkRedactedText(t, "«"+format+"»", "rejected «"+format+"», retrying")
+	}
+	checkRedactedText(t, `re_‹a24› fc_‹h48› my-api-‹uuid› ‹h32›-us-east-1 s.ReadFromUnixConnectionFd napi_create_threadsafe_function test_‹h32› as-soon-as-possible`)
 }
 
 func TestRedactPublishedShapes(t *testing.T) {

@@ -3,6 +3,7 @@ package main
 import (
 	"math/rand/v2"
 	"net/url"
+	"os"
 	"regexp"
 	"slices"
 	"strconv"
@@ -46,6 +47,101 @@ func TestRedactMembers(t *testing.T) {
 	}
 }
 
+// checkRedactedDetails is checkRedactedText for an event's details. Each « » stands within a string.
+func checkRedactedDetails(t *testing.T, patterns ...string) {
+	t.Helper()
+	maker := newSecretMaker(1)
+	for _, pattern := range patterns {
+		input, want, wantCount := maker.redactionCase(pattern)
+		got, count := redactedJSON(t, input)
+		if got != want || count != wantCount {
+			t.Errorf("%s\n got %s (%d)\nwant %s (%d)", input, got, count, want, wantCount)
+		}
+		if again, n := redactedJSON(t, got); again != got || n != 0 {
+			t.Errorf("%s became %s (%d) in a second pass", got, again, n)
+		}
+	}
+}
+
+// rows returns the lines of a table of patterns. In one, ⏎ stands for a line end, ␛ for escape and ´ for a backtick.
+func rows(table string) (patterns []string) {
+	for line := range strings.Lines(strings.TrimSpace(table)) {
+		patterns = append(patterns, strings.NewReplacer("⏎", "\n", "␛", "\x1b", "´", "`").Replace(strings.TrimSpace(line)))
+	}
+	return patterns
+}
+
+func TestRedactTheSamples(t *testing.T) {
+	maker := newSecretMaker(1)
+	placeholders := strings.NewReplacer(" hex", "h", " lower", "l", " mixed", "a")
+	for line := range strings.Lines(string(must(os.ReadFile("testdata/redaction.jsonl")))) {
+		sample := jsonOf(t, line)
+		kind := placeholders.Replace(sample.get("secret").text)
+		if kind != "uuid" && kind != "" {
+			kind = kind[2:] + kind[:2]
+		}
+		for range 50 {
+			secret := maker.expand("‹" + kind + "›")
+			input := strings.ReplaceAll(string(appendJSON(nil, sample.get("event"))), "{S}", secret)
+			got, _ := redactedJSON(t, input)
+			if sample.get("want").text == "kept" {
+				equal(t, "kept", got, input)
+			} else if strings.Contains(got, secret[:8]) || strings.Contains(got, secret[len(secret)-8:]) {
+				t.Errorf("the secret is still in %s", got)
+			}
+		}
+	}
+}
+
+func TestRedactAValueByItsSibling(t *testing.T) {
+	checkRedactedDetails(t, rows(`
+		{"NAME":"db_password","VALUE":"«x y»"}
+		{"Value":"«‹h8›»","Name":"/prod/db/password"}
+		{"parameterkey":"ApiToken","parametervalue":"«‹h8›»"}
+		{"p":[{"ParameterKey":"DBPassword","ParameterValue":"«x»"},{"ParameterKey":"Size","ParameterValue":"3"}]}
+		{"OptionName":"RDS_PASSWORD","Value":"«x»"}
+		{"selector":"#login-password","value":"«x»"}
+		{"selector":"//input[@type='password']","text":"«x»"}
+		{"element":"Password textbox","ref":"e12","text":"«x»"}
+		{"label":"API key","value":"«x»"}
+		{"type":"password","value":"«x»"}
+		{"header_name":"X-Api-Key","header_value":"«x»"}
+		{"header":["X-Api-Key","«‹a24›»"]}
+		{"パスワード":"«x»","contraseña":"«x»","Benutzerpasswort":"«x»","mot de passe":"«x»","пароль":"«x»","数据库密码":"«x»"}
+		{"selector":"input[name=email]","value":"ann@a.example"}
+		{"type":"token","text":"Hello"}
+		{"name":"max_tokens","value":"4096","session_id":"‹h32›"}
+	`)...)
+}
+
+// The sidecar's and the daemon's own details must be stored as they are.
+func TestRedactKeepsTheProductsOwnDetails(t *testing.T) {
+	const names = `"STRIPE_SECRET","gh:github.com","aws:default","aws:secret","claude:login","codex:login","oauth:auth.a.example",` +
+		`"oauth:token.a.example","npm:registry.npmjs.org","netrc:api.heroku.com","git:git01.a.example:8443","oauth:login.microsoftonline.com"`
+	patterns := rows(`
+		{"auth_type":"bearer","a":{"auth_type":"basic"},"b":{"auth_type":"api-key"},"c":{"auth_type":"cookie"},"d":{"auth_type":"aws"}}
+		{"rpc":"tools/call delete_repo","a":{"rpc":"tools/call get_secret"},"b":{"rpc":"tools/call set_password"},"c":{"rpc":"auth/login"}}
+		{"rpc":"tools/call mcp__vault__createAccessTokenForServiceAccount","grpc_status":16,"unsearched":"zstd"}
+		{"folder":"secrets","parent_run_id":"run_‹h32›","run_id":"run_‹h32›","program":"mysql","host":"2001:db8::5432:1","port":5432}
+		{"file":"audit/archive/0000000000000000001-0000000000000025003.jsonl.gz","sha256":"‹h64›","root_hash":"‹a20›/‹a22›=","archived":25003}
+		{"did":"did:key:z6Mk‹a44›","token_id":"‹h16›","handle":"sdk-‹uuid›","by":"fc-‹h32›","name":"api-‹uuid›"}
+	`)
+	patterns = append(patterns, `{"body_connections":[`+names+`],"other_connections":[`+names+`]}`)
+	for name := range strings.SplitSeq(names, ",") {
+		patterns = append(patterns, `{"connection":`+name+`,"body_connections":["GH_TOKEN",`+name+`],"other_connections":[`+name+`,"GH_TOKEN"]}`)
+	}
+	checkRedactedDetails(t, patterns...)
+}
+
+func TestOrdinaryNamesAreNotSecrets(t *testing.T) {
+	maker := newSecretMaker(1)
+	for _, name := range strings.Split(maker.expand(`token-bot,mysql-agent,sdk-‹uuid›,api-‹uuid›,fc-‹h32›,‹h32›-us1,login,senha,Pat O'Neil,`+
+		`Clave Ventas,Secret Santa (EU),Password Team,Équipe clé,密码学小组,R&D | Auth,mysql admins,Ann "Pat" Lee`), ",") {
+		equal(t, name+" is refused", changedByRedaction(name), false)
+		checkRedactedDetails(t, string(appendJSON(nil, objectValue(stringMember("name", name)))))
+	}
+}
+
 func TestRedactedKeysStayDistinct(t *testing.T) {
 	input := newSecretMaker(1).expand(`{"a":{"ghp_‹a36›":true,"[redacted] 2":2,"ghp_‹a36›":null,"x ‹a40›":false,"x ‹a40›":true}}`)
 	const want = `{"a":{"[redacted]":true,"[redacted] 2":2,"[redacted] 3":null,"x [redacted]":false,"[redacted] 4":true}}`
@@ -58,7 +154,8 @@ func TestIDHoldsSecret(t *testing.T) {
 	maker := newSecretMaker(1)
 	for id := range strings.FieldsSeq(maker.expand(`token.refreshed auth.token_created secret:read password:reset api_key:rotated
 		token:refresh:v2 vault.secret:accessed audit_‹h32› ‹a40› session:‹h32› auth:‹a26› token.refreshed:‹h32› sk-learn-k8s-operator
-		123e4567-e89b-42d3-a456-426614174000 basic bearer-bot`)) {
+		123e4567-e89b-42d3-a456-426614174000 basic bearer-bot fc-‹h32› api-‹uuid› ‹h32›-us1 test_‹h35› db:5432:app:ann:1 session_id:‹h32›
+		sessionid:‹l32› senha:alterada re_‹a24› cs_‹h40›`)) {
 		if idHoldsSecret(id) {
 			t.Errorf("%s is refused", id)
 		}
@@ -222,16 +319,19 @@ func (m secretMaker) of(alphabet string, size int) string {
 func (m secretMaker) pick(choices ...string) string { return choices[m.IntN(len(choices))] }
 
 var (
-	secretPlaceholder = regexp.MustCompile(`‹([ahdU])(\d+)›`)
+	secretPlaceholder = regexp.MustCompile(`‹([ahdUlCw])(\d+)›`)
 	secretBrackets    = regexp.MustCompile(`(?s)«.*?»`)
 )
 
-// expand fills in ‹a32›: that many letters and digits, (h)ex digits, (d)igits or (U)pper-case letters.
+// expand fills in ‹a32›: that many letters and digits, (h)ex digits, (d)igits or (U)pper-case letters;
+// (l)ower-case or (C)apital letters with digits; or those of a (w)eb-safe base64. ‹uuid› is one.
 func (m secretMaker) expand(pattern string) string {
+	pattern = strings.ReplaceAll(pattern, "‹uuid›", "‹h8›-‹h4›-4‹h3›-a‹h3›-‹h12›")
 	return secretPlaceholder.ReplaceAllStringFunc(pattern, func(placeholder string) string {
 		parts := secretPlaceholder.FindStringSubmatch(placeholder)
 		size, _ := strconv.Atoi(parts[2])
-		return m.of(map[string]string{"a": secretAlnum, "h": secretHex, "d": secretDigits, "U": secretUpper}[parts[1]], size)
+		return m.of(map[string]string{"a": secretAlnum, "h": secretHex, "d": secretDigits, "U": secretUpper,
+			"l": secretDigits + strings.ToLower(secretUpper), "C": secretDigits + secretUpper, "w": secretAlnum + "-_"}[parts[1]], size)
 	})
 }
 
@@ -309,6 +409,9 @@ func hostileTexts(size int) map[string]string {
 		"password:\n ", "Bearer ", "Bearer a=", "cookie: a=b; ", "--key ", "-u ", "<token>", "('token','a',", `"value":`,
 		"a://", "a://b:c ", "body=a&", `a"@`, "Authorization: a b, ", "a:b@", "?", "?a=", "?a={", "/a?", "#", `a"`, "a;", "=)", "%25", "%2525252525", `\`,
 		"sk-", "sk-a-", "eyJ", "-----BEGIN ", "/hooks/", "/services/T", "1:AA", "$2a$ ", "id ", " ", "meta_",
+		"mysql -p ", "login ", "set token ", "echo a|", "'a ", `"a `, "`", "token=f(", "token: str = ", "setToken(", "A(", "'token') or ", "token=$(echo ",
+		"/hooks/aB3", "/files/", "hook.a/", "密码：", "\x1b[", "name=token value=", "token=\"a\"+", "token='\n", "token=[\n", "${token:-", "| token |",
+		":5432:", "-----BEGIN PRIVATE KEY-----", "password ", "by ", "a b: aB3dE5gH7 ", "<<a ", "login <<a\n", "token: é", "token:\n", "-us1", "A.",
 	} {
 		texts[unit] = strings.Repeat(unit, size/len(unit))
 	}

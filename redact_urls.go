@@ -2,9 +2,14 @@ package main
 
 // Secrets by their place in a URL, path or connection string. net/url is of no
 // use here: the URL may stand in a sentence, lack a scheme, or be malformed,
-// which is just when an error message quotes it.
+// which is just when an error message quotes it. Passwords and queries come
+// first, and then the segments of a path.
 
-import "strings"
+import (
+	"slices"
+	"strings"
+	"time"
+)
 
 func (s *secretScan) findInURLs() {
 	for start := 0; start < len(s.text); {
@@ -190,4 +195,223 @@ func queryStart(text string, start, i int) int {
 		start = i + 1
 	}
 	return -1
+}
+
+// A path is judged segment by segment, each by the one before it. After a
+// collection's name, as in /files/ID, stands an id, and that stays however random
+// it looks. After a name that speaks of secrets, hooks, invitations or resets, and
+// anywhere on a host that takes its key in the path, an opaque segment goes.
+
+var (
+	// linkWords name routes whose address is the permission. There a UUID is a secret too.
+	linkWords = newWordSet(`hook hooks webhook webhooks buildhook deployhook incomingwebhook invite invites invitation
+		invitations reset resets resetpassword passwordreset password forgot recover recovery confirm confirmation verify
+		activate activation unlock magic magiclink unsubscribe heartbeat trigger`)
+
+	// keyWords name routes that take a key, besides the names of secrets.
+	keyWords = newWordSet(`key keys tokens access rpc`)
+
+	// collectionWords name collections without being plurals.
+	collectionWords = newWordSet(`d e id file folder document doc spreadsheet presentation form drive item page
+		base table record thread message media people person children data blob object commit user channel calendar
+		event project design board playlist track album artist video image task issue order customer model batch`)
+
+	// passWords name routes that are no collections. What follows one may be a pass, and is judged by its looks.
+	passWords = newWordSet(`api s auth oauth login signin sso callback download share shared signed public private join ws ingest`)
+
+	// keyHosts are labels of the hosts that take a key, or a hook's address, in the path.
+	keyHosts = newWordSet(`hook hooks webhook webhooks rpc infura alchemy alchemyapi quiknode ankr chainstack p2pify
+		getblock blastapi nodereal drpc tenderly blockpi hc-ping cronitor nosnch exchangerate-api pirateweather
+		darksky ftqq pushcut loggly`)
+
+	// linkRoutes are followed by a secret, though no word in them says so.
+	linkRoutes = []string{"/integrations/deploy", "/receiver/v1/http", "/integration", "/api/push", "/v1/input"}
+)
+
+// A routeKind says what the next segments of a path may be.
+type routeKind uint8
+
+const (
+	routePlain routeKind = iota
+	routeCollection
+	routeKey
+	routeLink
+)
+
+// maxSecretSegments is how far after its route's name a secret may stand, as in /reset/USER/TOKEN.
+const maxSecretSegments = 3
+
+// redactPathOn gives a path the rules that it would get in a URL with that host.
+func redactPathOn(path *value, host string) int {
+	if path.kind != jsonString || !isKeyHost(host) {
+		return 0
+	}
+	host, _ = redactText(strings.TrimSuffix(host, "/"))
+	if !strings.HasPrefix(path.text, "/") {
+		host += "/"
+	}
+	joined, count := redactText(host + path.text)
+	if rest, found := strings.CutPrefix(joined, host); found {
+		path.text = rest
+		return count
+	}
+	return 0
+}
+
+func isKeyHost(host string) bool {
+	for i := 0; i < len(host); i++ {
+		end := spanOf(host, i, classWord)
+		isLabel := classAt(host, end) == classDot
+		if isLabel && (keyHosts.has(host[i:end]) || hasAnySuffix(host[i:end], "-rpc", "-hooks", "-webhooks")) {
+			return true
+		}
+		i = end
+	}
+	return false
+}
+
+// findInPaths marks secret segments. It returns the routes: the segments that
+// are words or ids, and so no part of any random-looking key.
+func (s *secretScan) findInPaths() (routes []secretSpan) {
+	text := s.text
+	for from := 0; ; {
+		slash := strings.IndexByte(text[from:], '/')
+		if slash < 0 {
+			return routes
+		}
+		start := max(from, spanBefore(text, from+slash, className|classColon))
+		end := from + slash
+		for end < len(text) && text[end] > ' ' && !isOneOf(text, end, "\"'`?#<>(),;|&\\") {
+			end++
+		}
+		if hasOpaqueRun(text[start:end]) {
+			routes = s.markPath(start, end, routes)
+		}
+		from = end
+	}
+}
+
+// hasOpaqueRun dismisses most paths at once: they have nothing long enough to be a key.
+func hasOpaqueRun(path string) bool {
+	for i := 0; i < len(path); i++ {
+		end := spanOf(path, i, classWord)
+		if end-i >= 8 && (end-i >= 16 || classesIn(path[i:end])&(classUpper|classDigit) != 0) {
+			return true
+		}
+		i = end
+	}
+	return false
+}
+
+func (s *secretScan) markPath(start, end int, routes []secretSpan) []secretSpan {
+	text := s.text[:end]
+	if scheme := strings.Index(windowAt(text, start), "://"); scheme >= 0 {
+		start += scheme + len("://")
+	}
+	first, _, _ := strings.Cut(strings.TrimLeft(text[start:], "./"), "/")
+	isWeb := strings.ContainsAny(first, ".:") && classAt(text, start)&classAlnum != 0 || strings.HasSuffix(text[:start], "://")
+	isTelling := isOneOf(text, start, "/.") || len(first) >= 4 || first == "api" || isAPIVersion(first)
+	if !isWeb && !isAirtableID(first) && !(isTelling && isRouteWord(first)) {
+		return routes // it may be base64
+	}
+	onKeyHost := isWeb && isKeyHost(first)
+	route, reach, isAPI := routePlain, 0, false
+	for at, stop := start, start; at < end; at = stop + 1 {
+		segment, _, _ := strings.Cut(text[at:], "/")
+		stop = at + len(segment)
+		isHost := isWeb && at == start
+		if onKeyHost {
+			route, reach = routeLink, 1
+		}
+		secret := segment[:spanOf(segment, 0, classWord|classEquals|classBase64)]
+		switch {
+		case isHost || segment == "":
+			continue
+		case route >= routeKey && isSecretSegment(secret, segment, route):
+			s.mark(at, at+len(secret))
+		case isRouteWord(segment):
+			routes = append(routes, secretSpan{at, stop})
+			isAPI = isAPI || isAPIVersion(segment)
+			next := routeKindOf(text[:stop], segment, isWeb || isAPI)
+			if next == routePlain && route < routeKey && isAPI && isNoun(segment) {
+				next = routeCollection // an API may name one in the singular
+			}
+			if next != routePlain {
+				route, reach = next, maxSecretSegments
+				continue
+			}
+		case route == routeCollection || route == routePlain && isAirtableID(segment):
+			routes = append(routes, secretSpan{at, stop})
+		}
+		reach--
+		if reach <= 0 || route == routeCollection {
+			route = routePlain
+		}
+	}
+	return routes
+}
+
+// isRouteWord reports whether a segment is a word or a version, of a sort that base64 seldom spells.
+func isRouteWord(segment string) bool {
+	if len(segment) > scanWindow {
+		return false
+	}
+	if isAPIVersion(segment) {
+		return true
+	}
+	classes := classesIn(segment)
+	if classes&classUpper == 0 {
+		isLetters := spanOf(segment, 0, classLower|classDash|classDot) == len(segment)
+		return segment != "" && isLetters || isPlainWords(segment)
+	}
+	return len(segment) >= 5 && (isPlainWords(segment) || classes&classDigit == 0 && randomness(segment) < 0)
+}
+
+// isAPIVersion knows v3, v1.0, v1beta2 and 2010-04-01.
+func isAPIVersion(segment string) bool {
+	isShort := len(segment) <= 10 && spanOf(segment, 0, classLower|classDigit|classDot) == len(segment)
+	isDate := len(segment) == len(time.DateOnly) && segment[4] == '-' && isNumeric(segment)
+	return isDate || isShort && isOneOf(segment, 0, "v") && classAt(segment, 1) == classDigit
+}
+
+func isNoun(segment string) bool {
+	return classesIn(segment)&classDigit == 0 && !passWords.has(segment)
+}
+
+// routeKindOf judges the name that path ends in. In a file's path, where
+// folders have capitals, a name must start in lower case to be a collection's.
+func routeKindOf(path, name string, isWeb bool) routeKind {
+	words := appendWords(make(nameWords, 0, maxNameWords), name)
+	last := words.at(0)
+	switch {
+	case slices.ContainsFunc(words, linkWords.has) || hasAnySuffix(path, linkRoutes...):
+		return routeLink
+	case keyWords[last] || classifyName(name) == nameSecret:
+		return routeKey
+	case !isWeb && classAt(name, 0)&classLower == 0:
+		return routePlain
+	case len(last) > 3 && strings.HasSuffix(last, "s") || collectionWords[last]:
+		return routeCollection
+	}
+	return routePlain
+}
+
+// isSecretSegment judges the start of a segment, up to any dot or colon.
+func isSecretSegment(start, segment string, route routeKind) bool {
+	switch {
+	case isHexNumber(start): // an address or a transaction on a chain
+		return false
+	case isUUID(start):
+		return route == routeLink
+	case len(start) < len(segment) && len(start) < 20: // a file's name
+		return false
+	case route == routeLink && len(start) >= 10 && classesIn(start)&classDash == 0 && !isNumeric(start):
+		return isHexOnly(start) || looksLikePassword(start) && randomness(start) > -randomBits || looksOpaque(start)
+	}
+	return looksOpaque(start)
+}
+
+// isAirtableID knows the ids of bases, tables, views, fields and records, which follow one another with no names between.
+func isAirtableID(segment string) bool {
+	return len(segment) == 17 && hasAnyPrefix(segment, "app", "tbl", "viw", "fld", "rec", "pag", "wsp")
 }

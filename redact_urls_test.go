@@ -40,3 +40,52 @@ func TestRedactQueriesAndFragments(t *testing.T) {
 		`what? why?! acme/tools#12 issue #7 C# and/or? https://a.example/x?`,
 	)
 }
+
+func TestAnIDInAPathStays(t *testing.T) {
+	checkRedactedText(t, rows(`
+		https://www.googleapis.com/drive/v3/files/1‹w32›/export
+		https://docs.google.com/document/d/1‹w43›/edit
+		https://drive.google.com/drive/u/0/folders/1‹w32›
+		/v1/documents/1‹w43›:batchUpdate
+		GET /v4/spreadsheets/1‹w43›/values/Sheet1!A1:B2 404
+		/v1/presentations/1‹w43›/pages/p1/thumbnail
+		/v0/app‹a14›/tbl‹a14›/rec‹a14›
+		/v0/meta/bases/app‹a14›/tables
+		/v1/projects/app/databases/(default)/documents/users/‹a28›/posts/‹a20›
+		/v1.0/me/messages/AAMk‹w140›=/attachments
+		/v1/checkout/sessions/cs_test_‹a58›/line_items
+		/v1/vector_stores/vs_‹a24›/files/file-‹a22›/content
+		v1/playlists/‹a22›/tracks
+	`)...)
+}
+
+func TestASecretInAPathGoes(t *testing.T) {
+	checkRedactedText(t, rows(`
+		https://n8n.a.example/webhook-test/«‹uuid›»
+		/api/webhook/«‹a24›»
+		https://api.netlify.com/build_hooks/«‹h24›»
+		/v1/integrations/deploy/«prj_‹a28›»/«‹a10›»
+		/client/v4/pages/webhooks/deploy_hooks/«‹uuid›»
+		https://a.example/reset/MQ/«‹l6›-‹h32›»/
+		/users/password/reset/«‹w20›»
+		/invitations/«‹a24›»/accept
+		/verify-email/«‹h40›»
+		/v1/api_keys/«‹a40›»/usage
+		/download/«‹a40›»/report.pdf
+		https://a.quiknode.pro/«‹h40›»/
+		https://rpc.ankr.com/eth/«‹h64›»
+		.git/hooks/pre-commit src/hooks/useOAuth2Token.ts /v1/secrets/db-password-prod /webhooks/12/deliveries/‹uuid›
+	`)...)
+}
+
+func TestAPathIsJudgedWithItsHost(t *testing.T) {
+	checkRedactedDetails(t, rows(`
+		{"host":"mainnet.infura.io","path":"/ws/v3/«‹h32›»"}
+		{"path":"/v2/«‹w21›»","host":"eth-mainnet.g.alchemy.com:443"}
+		{"host":"hc-ping.com","path":"/«‹uuid›»/start"}
+		{"host":"hooks.slack.com","path":"/services/X1/Y2/«‹a24›»"}
+		{"host":"hook.eu1.make.com","path":"/«‹l32›»"}
+		{"call":{"hostname":"a.quiknode.pro","pathname":"/«‹h40›»/"}}
+		{"host":"api.a.example","path":"/v3/‹h32›"}
+	`)...)
+}

@@ -1,0 +1,581 @@
+package main
+
+// Secrets among a command's arguments, where only the program shows them for
+// what they are: mysql -pX, but not mkdir -p X. Text is cut into commands and
+// words much as a shell would, and an array of arguments is one command already.
+// Flags with a secret's name, such as --password, are in redact_labels.go.
+
+import (
+	"slices"
+	"strings"
+)
+
+// A program says where a command of these names takes a secret.
+type program struct {
+	names    string
+	flags    string // whose value is a secret, joined to them or after them
+	switches string // letters that take no value, and so may come first in a bundle such as -xw
+	// joinedOnly programs prompt after a bare flag. What follows goes only if it looks like a password.
+	joinedOnly bool
+	// separators stand between a user and a password. If there are any, only a value that has one goes.
+	separators string
+	// after is a word that an operand follows. The operand that many words later is a secret.
+	after map[string]int
+}
+
+var programs = []program{
+	// Databases and queues
+	{names: `mysql mysqldump mysqladmin mysqlimport mysqlcheck mysqlshow mysqlsh mysqlpump mysqlbinlog mysqlslap mysql_upgrade
+		mariadb mariadb-dump mariadb-admin mariadb-check mariadb-import mycli mydumper myloader xtrabackup`,
+		flags: "-p", switches: "vtsNBAfn", joinedOnly: true, after: map[string]int{"password": 1}},
+	{names: `mongo mongosh mongodump mongorestore mongoexport mongoimport mongostat mongotop mongofiles cqlsh cypher-shell
+		couchbase-cli cbq cbbackupmgr beeline hdbsql rabbitmqadmin influx rdesktop twine`, flags: "-p"},
+	{names: "redis-cli valkey-cli keydb-cli redis-benchmark iredis", flags: "-a", switches: "cx", after: map[string]int{"auth": 1}},
+	{names: "sqlcmd osql isql tsql bcp sqsh mssql-cli mosquitto_pub mosquitto_sub ipmitool zip unzip", flags: "-P", switches: "roqej"},
+	{names: "vsql", flags: "-w"},
+	{names: "db2", after: map[string]int{"using": 1}},
+	{names: "rabbitmqctl", after: map[string]int{"add_user": 2, "change_password": 2, "authenticate_user": 2}},
+
+	// Remote shells, directories and shares
+	{names: "sshpass useradd usermod", flags: "-p", switches: "v"},
+	{names: "ssh-keygen", flags: "-N -P", switches: "qpy"},
+	{names: "ldapsearch ldapadd ldapmodify ldapdelete ldapwhoami ldapcompare ldapmodrdn dsconf dsidm", flags: "-w", switches: "xLZvc"},
+	{names: "ldappasswd slappasswd", flags: "-w -s -a", switches: "xZv"},
+	{names: "smbclient rpcclient smbcacls smbget samba-tool net winexe", flags: "-U --user", separators: "%", after: map[string]int{"user": 2}},
+	{names: "xfreerdp xfreerdp3 wfreerdp", flags: "/p:"},
+	{names: "lftp", flags: "-u", separators: ","},
+	{names: "snmpwalk snmpget snmpset snmpbulkwalk", flags: "-c -A -X"},
+
+	// HTTP, registries and clouds
+	{names: "curl", flags: "-u -U", switches: "fsSLkviIOJgG#46nNqZ", separators: ":"},
+	{names: "curl", flags: "-b", switches: "fsSLkviIOJgG#46nNqZ", separators: "="},
+	{names: "http https xh", flags: "-a", separators: ":"},
+	{names: "ab", flags: "-A -P", separators: ":"},
+	{names: "skopeo podman buildah", flags: "--src-creds --dest-creds"},
+	{names: "nuget dotnet choco", flags: "-k", joinedOnly: true},
+	{names: "vercel doctl influx", flags: "-t", joinedOnly: true},
+	{names: "az", flags: "-p", joinedOnly: true},
+	{names: "cf", after: map[string]int{"auth": 2}},
+	{names: "snyk", after: map[string]int{"auth": 1}},
+	{names: "mc", after: map[string]int{"set": 4}},
+
+	// Archives and key stores
+	{names: "7z 7za 7zz rar unrar", flags: "-p", joinedOnly: true},
+	{names: "openssl", flags: "-k -K"},
+	{names: "security", flags: "-w -p -P"},
+	{names: "wpa_passphrase", after: map[string]int{"wpa_passphrase": 2}},
+	{names: "convertto-securestring", flags: "-String", after: map[string]int{"convertto-securestring": 1}},
+
+	// These have rules of their own in findSecretArguments.
+	{names: "htpasswd mosquitto_passwd sqlplus sql rman expdp impdp sqlldr"},
+}
+
+var programsByName = func() map[string][]*program {
+	byName := map[string][]*program{}
+	for i := range programs {
+		for name := range strings.FieldsSeq(programs[i].names) {
+			byName[name] = append(byName[name], &programs[i])
+		}
+	}
+	return byName
+}()
+
+var (
+	// fileCommands take no password and run no other program, so a program's name after one is a file's or a package's.
+	fileCommands = newWordSet(`ls cd cp mv rm mkdir rmdir cat head tail touch chmod chown ln tar grep rg find apt apt-get
+		brew systemctl service which man wc diff`)
+
+	// otherCommands are known only so that a value ends before one.
+	otherCommands = newWordSet(`sudo env export unset echo printf exit exec eval source sh bash zsh git gh make go cargo npm npx
+		pnpm yarn node python python3 pip uv docker kubectl helm terraform aws gcloud ssh scp rsync wget psql sed awk jq tee
+		xargs sort base64 kill dd shred sleep reboot shutdown chpasswd`)
+
+	// settingVerbs are followed by a name and its value.
+	settingVerbs = newWordSet(`set setx setenv config configure env arg #define put add`)
+
+	// secretReaders take a secret on their standard input.
+	secretReaders = newWordSet(`chpasswd passwd smbpasswd kinit cryptsetup vncpasswd htpasswd secret-tool encrypt_string login
+		--with-token --with-api-key --passphrase-fd --password-fd`)
+)
+
+func isKnownProgram(name string) bool {
+	return fileCommands[name] || otherCommands[name] || programsByName[name] != nil
+}
+
+// programName returns the name that a word such as /usr/bin/mysql or $(mysql.exe would run.
+func programName(word string) string {
+	if len(word) > scanWindow || strings.Contains(word, "://") {
+		return ""
+	}
+	word = strings.TrimSuffix(word, ".exe")
+	start := spanBefore(word, len(word), className)
+	if start > 0 && !isOneOf(word, start-1, "/\\(`=") {
+		return ""
+	}
+	return strings.ToLower(word[start:])
+}
+
+// A secretArgument is a word of a command that is a secret from an offset on.
+type secretArgument struct{ word, from, to int }
+
+// A command is the words of one command, without their quotes, and the secrets found among them.
+type commandLine struct {
+	words   []string
+	secrets []secretArgument
+}
+
+// take notes word i as a secret from an offset on, unless it only names one.
+func (c *commandLine) take(i, from int) {
+	if i >= len(c.words) {
+		return
+	}
+	word := c.words[i]
+	to := len(word)
+	if classAt(word, from) == classQuote && from+1 < to && word[to-1] == word[from] {
+		from, to = from+1, to-1
+	}
+	secret := word[from:to]
+	if secret != "" && !isReference(secret) && !isNoValue(secret) {
+		c.secrets = append(c.secrets, secretArgument{i, from, to})
+	}
+}
+
+// at returns word i, or nothing.
+func (c *commandLine) at(i int) string {
+	if i < 0 || i >= len(c.words) {
+		return ""
+	}
+	return c.words[i]
+}
+
+func isFlag(word string) bool { return len(word) > 1 && word[0] == '-' }
+
+// findSecretArguments reads the words in order. The program is the last one
+// named, since sudo, docker exec, ssh and a sentence all put words before it.
+func (c *commandLine) findSecretArguments() {
+	var rules []*program
+	var name string
+	var loggingIn, setting, storing bool
+	onFiles := fileCommands[c.at(0)]
+	for i, word := range c.words {
+		onFiles = onFiles && word != "-exec"
+		isOption := slices.Contains([]string{"-u", "-h", "-U", "-n", "--name", "--host", "--user", "--username"}, c.at(i-1))
+		if next := programName(word); programsByName[next] != nil && !onFiles && !isOption {
+			rules, name = programsByName[next], next
+		} else if name == "sshpass" && (!isFlag(word) || len(c.secrets) > 0) {
+			rules, name = nil, "" // ssh's own -p is a port
+		}
+		for _, rule := range rules {
+			c.applyRule(rule, i)
+		}
+		c.findOwnOperand(name, i)
+		if !onFiles {
+			c.findInAnyCommand(i)
+		}
+		switch {
+		case loggingIn:
+			c.findInLogin(i)
+		case storing:
+			c.findInSecretStore(i)
+		}
+		if setting {
+			c.findSetting(i)
+		}
+		loggingIn = loggingIn || word == "login" && i > 0 && !onFiles
+		setting = setting || settingVerbs.has(word) || strings.HasSuffix(word, ":set")
+		storing = storing || storesSecret(c.at(i-1), word)
+	}
+}
+
+func (c *commandLine) applyRule(rule *program, i int) {
+	word := c.words[i]
+	if rule.after != nil && len(word) <= scanWindow {
+		distance := rule.after[programName(word)]
+		if operand := c.at(i + distance); distance > 0 && !isOneOf(operand, 0, "-/") && !statusWords.has(operand) {
+			c.takeOperand(i, distance)
+		}
+	}
+	for flag := range strings.FieldsSeq(rule.flags) {
+		at, from := i, valueAfterFlag(word, flag, rule.switches)
+		if from < 0 {
+			continue
+		}
+		if from == len(word) {
+			at, from = i+1, 0
+		}
+		value := c.at(at)[from:]
+		if at > i && (isFlag(value) && !looksLikePassword(strings.ReplaceAll(value, "=", "-")) || rule.joinedOnly && !looksLikePassword(value)) {
+			continue
+		}
+		_, password, hasPassword := cutAny(value, rule.separators)
+		isPorts := strings.Contains(value, ":") && isNumeric(value)
+		if rule.separators == "" && !isPorts || hasPassword && !isReference(strings.Trim(password, `"'`)) {
+			c.take(at, from)
+		}
+	}
+}
+
+// takeOperand takes the word at that distance after word i. Of AUTH USER PASSWORD it takes the last.
+func (c *commandLine) takeOperand(i, distance int) {
+	if strings.EqualFold(c.words[i], "auth") && distance == 1 && i+3 == len(c.words) {
+		distance++
+	}
+	c.take(i+distance, 0)
+}
+
+func cutAny(text, chars string) (before, after string, found bool) {
+	if i := strings.IndexAny(text, chars); i >= 0 {
+		return text[:i], text[i+1:], true
+	}
+	return text, "", false
+}
+
+// valueAfterFlag returns where in word the value of flag starts, which is its
+// end if the value is the next word, or -1 if word is not that flag.
+func valueAfterFlag(word, flag, switches string) int {
+	if len(flag) > 2 || flag[0] != '-' {
+		if word == flag || strings.HasSuffix(flag, ":") && strings.HasPrefix(word, flag) {
+			return len(flag)
+		}
+		if strings.HasPrefix(word, flag) && isOneOf(word, len(flag), "=") {
+			return len(flag) + 1
+		}
+		return -1
+	}
+	if !isFlag(word) {
+		return -1
+	}
+	at := 1
+	for isOneOf(word, at, switches) && word[at] != flag[1] {
+		at++
+	}
+	if !isOneOf(word, at, flag[1:]) || longFlags[word[:spanOf(word, 0, classWord)]] {
+		return -1
+	}
+	if isOneOf(word, at+1, "=") {
+		at++
+	}
+	return at + 1
+}
+
+// longFlags have one dash, and are no -p or -k with a value joined to it.
+var longFlags = newWordSet(`-password -port -path -precision -pretty -profile -key -keyout -keyform -keyalg -keyfile -keyopt -kdf -kfile`)
+
+// findInAnyCommand takes word i where it looks like a generated password, and
+// stands where one often does: after -p or a Windows user, or last in a setting.
+func (c *commandLine) findInAnyCommand(i int) {
+	word, before := c.words[i], c.at(i-1)
+	if len(word) < 12 || isFlag(word) {
+		return
+	}
+	head := c.words[:min(i, 4)]
+	isSetting := i == len(c.words)-1 && slices.ContainsFunc(head, func(word string) bool { return word == "config" || word == "mkpasswd" })
+	isRedisRule := word[0] == '>' && slices.ContainsFunc(head, func(word string) bool { return strings.EqualFold(word, "setuser") })
+	if !isSetting && !isRedisRule && before != "-p" && before != "-P" && !strings.HasPrefix(before, "/user:") {
+		return
+	}
+	password := word[spanBefore(word, len(word), classWord):]
+	isMixed := classesIn(password)&classLetter == classLetter && !strings.Contains(word, "/")
+	if looksOpaque(password) && (isMixed || isSetting && strings.Contains(before, "auth")) && !idWords[lastWord(before)] {
+		c.take(i, len(word)-len(password))
+	}
+}
+
+// findOwnOperand knows the programs whose password has no flag and no fixed place.
+func (c *commandLine) findOwnOperand(name string, i int) {
+	word := c.words[i]
+	switch name {
+	case "htpasswd", "mosquitto_passwd": // with -b, the last word
+		if isFlag(word) && !strings.HasPrefix(word, "--") && strings.Contains(word, "b") {
+			c.take(c.lastOperand(i), 0)
+		}
+	case "sqlplus", "sql", "rman", "expdp", "impdp", "sqlldr": // user/password@database
+		login, _, hasDatabase := strings.Cut(word, "@")
+		user, password, _ := strings.Cut(login, "/")
+		isLogin := hasDatabase || name != "sql" && !strings.ContainsAny(password, "./")
+		if isLogin && user != "" && password != "" && !isReference(password) {
+			c.secrets = append(c.secrets, secretArgument{i, len(user) + 1, len(login)})
+		}
+	}
+}
+
+// lastOperand returns the last word, within a few after word i, before any redirection.
+func (c *commandLine) lastOperand(i int) int {
+	for limit := i + 8; i < limit && c.at(i+1) != "" && !isOneOf(c.at(i+1), 0, "<>"); {
+		i++
+	}
+	return i
+}
+
+// loginRule holds for every program's login.
+var loginRule = program{flags: "-p"}
+
+// findInLogin judges word i after a login: docker login -p X, or vault login X.
+func (c *commandLine) findInLogin(i int) {
+	word, before := c.words[i], c.at(i-1)
+	if word == "-p" || isFlag(word) && !isPlainWords(strings.ReplaceAll(word, "=", " ")) {
+		c.applyRule(&loginRule, i)
+	}
+	isOption := len(before) == 2 && before != "-t" && before != "-k" || describingWords[lastWord(before)] || isIDName(before)
+	isArgument := before == "login" || isFlag(before) && !isOption
+	if isArgument && !isFlag(word) && !isAddress(word) && !strings.Contains(word, "=") && looksOpaque(word) {
+		c.take(i, 0)
+	}
+}
+
+// isAddress reports whether text is a URL, a mail address or a host's name.
+func isAddress(text string) bool {
+	if strings.Contains(text, "://") {
+		return true
+	}
+	host, _, _ := cutAny(text, ":/")
+	dot := strings.LastIndexByte(host, '.')
+	return dot > 0 && len(host)-dot <= 9 && spanOf(host, dot+1, classLower) == len(host)
+}
+
+// findSetting takes the word after word i if that names a secret: npm config set _authToken X.
+func (c *commandLine) findSetting(i int) {
+	name, value := c.words[i], c.at(i+1)
+	name = name[spanBefore(name, len(name), className):]
+	if value == "" || isFlag(c.words[i]) || isFlag(value) || strings.Contains(value, "=") && !looksGenerated(value) {
+		return
+	}
+	kind := classifyName(name)
+	if kind < nameAmbiguous || kind == namePayload || !kind.hides(value) {
+		return
+	}
+	// "set GITHUB_TOKEN first" is a sentence.
+	isLast := c.at(i+2) == "" || isFlag(c.at(i+2))
+	verb := c.at(i - 1)
+	isCommand := verb == "ENV" || verb == "setx" || verb == "#define" || strings.HasPrefix(strings.ToLower(c.at(i-2)), "config") && strings.EqualFold(verb, "set")
+	isNear := settingVerbs.has(verb) || isFlag(verb) || isLast
+	if isNear && looksLikePassword(value) && !isAddress(value) && !isAbsolutePath(value) || isCommand && isLast && !statusWords.has(value) {
+		c.take(i+1, 0)
+	}
+}
+
+// storesSecret knows the two words of "secret set", "kv put" and their like.
+func storesSecret(noun, verb string) bool {
+	switch noun {
+	case "secret", "secrets", "user-secrets", "kv":
+		return slices.Contains([]string{"set", "put", "create", "add", "versions", "generic"}, verb)
+	case "secretsmanager":
+		return verb == "create-secret" || verb == "put-secret-value"
+	}
+	return noun == "pass" && verb == "insert"
+}
+
+// findInSecretStore takes each value that a command which stores secrets is given, whatever its name.
+func (c *commandLine) findInSecretStore(i int) {
+	word, before := c.words[i], c.at(i-1)
+	pair, isLiteral := strings.CutPrefix(word, "--from-literal=")
+	isOperand := !isFlag(word) && (!isFlag(before) || before == "--from-literal")
+	name, value, isPair := strings.Cut(pair, "=")
+	switch {
+	case before == "-b" || before == "--value":
+		c.take(i, 0)
+	case isPair && (isLiteral || isOperand) && !hasAnyPrefix(value, "@", "-") && !describingWords[lastWord(name)]:
+		c.take(i, len(word)-len(value))
+	case isOperand && i == len(c.words)-1 && !storesSecret(c.at(i-2), before) && looksOpaque(word):
+		c.take(i, 0)
+	}
+}
+
+// readsSecret reports whether the command takes a secret on its standard input.
+func (c *commandLine) readsSecret() bool {
+	if fileCommands[c.at(0)] {
+		return false
+	}
+	for i, word := range c.words {
+		before := c.at(i - 1)
+		fromStdin := word == "-" || word == "stdin" || word == "/dev/stdin"
+		switch {
+		case secretReaders[word], storesSecret(before, word), before == "env" && word == "add",
+			before == "sudo" && isFlag(word) && strings.Contains(word, "S"),
+			isFlag(word) && strings.Contains(word, "stdin") && classifyName(strings.Replace(word, "stdin", "", 1)) >= nameVague,
+			fromStdin && isFlag(before) && (isPasswordName(before) || classifyName(strings.TrimSuffix(before, "-file")) >= nameAmbiguous):
+			return true
+		}
+	}
+	return false
+}
+
+// findPrinted takes what an echo or printf prints.
+func (c *commandLine) findPrinted() {
+	start := slices.IndexFunc(c.words, func(word string) bool {
+		return slices.Contains([]string{"echo", "printf", "yes", "write-output"}, programName(word))
+	})
+	for i := start + 1; start >= 0 && i < len(c.words); i++ {
+		if isPrinted(c.words[i]) {
+			c.take(i, 0)
+		}
+	}
+}
+
+// isPrinted reports whether an argument of echo or printf is more than a flag, a format or an answer.
+func isPrinted(word string) bool {
+	isFormat := strings.Contains(word, "%s") && len(strings.Trim(word, `%s\n: `)) == 0
+	isAnswer := word == "y" || word == "n" || word == "yes" || word == "no"
+	return !isFormat && !isAnswer && word != "-n" && word != "-e" && word != "-ne" && word != "-en"
+}
+
+// redactArguments redacts an array as the arguments of a program, or with none, as a whole command.
+func redactArguments(program string, items []member) (count int) {
+	if len(items) == 0 || len(items) == 1 && program == "" {
+		return 0
+	}
+	c := commandLine{words: append(make([]string, 0, 16), strings.Fields(program)...)}
+	first := len(c.words)
+	for i := range items {
+		c.words = append(c.words, items[i].text)
+	}
+	c.findSecretArguments()
+	for _, secret := range c.secrets {
+		if secret.word < first {
+			continue
+		}
+		item, word := &items[secret.word-first].value, c.words[secret.word]
+		isUnchanged := item.text == word && word[secret.from:secret.to] != redacted
+		if isUnchanged && item.kind != jsonBool {
+			*item = stringValue(word[:secret.from] + redacted + word[secret.to:])
+			count++
+		}
+	}
+	return count
+}
+
+// maxQuoteDepth is how deeply commands are read within quotes, as in ssh host "sh -c '…'".
+const maxQuoteDepth = 3
+
+// A placedCommand is a command in a text, with where each of its words starts.
+type placedCommand struct {
+	commandLine
+	starts []int
+}
+
+func (s *secretScan) markSecrets(c *placedCommand) {
+	for _, secret := range c.secrets {
+		s.mark(c.starts[secret.word]+secret.from, c.starts[secret.word]+secret.to)
+	}
+	c.secrets = c.secrets[:0]
+}
+
+// findInCommands reads text[start:end] as commands. A pipeline's first command is
+// kept until its last is read, since any of them may take what that one prints.
+func (s *secretScan) findInCommands(start, end, depth int) {
+	text := s.text[:end]
+	var c, source placedCommand
+	for i := start; i < end; {
+		c.words, c.starts = c.words[:0], c.starts[:0]
+		i = s.readCommand(&c, text, i, depth)
+		c.findSecretArguments()
+		isFed := slices.ContainsFunc(c.words, func(word string) bool { return strings.HasPrefix(word, "<<") })
+		if (isFed || len(source.words) > 0) && c.readsSecret() {
+			source.findPrinted()
+			s.markSecrets(&source)
+			source.words = nil
+			s.markHereInput(&c, text, i)
+		}
+		s.markSecrets(&c)
+		isPiped := isOneOf(text, i, "|") && !isOneOf(text, i+1, "|")
+		if !isPiped {
+			source.words = nil
+		} else if len(source.words) == 0 {
+			c, source = placedCommand{}, c
+		}
+		for i++; isOneOf(text, i, "&|") || isPiped && isOneOf(text, i, " \r\n"); {
+			i++
+		}
+	}
+}
+
+// markHereInput marks a here-string, or the first line of a here-document, of the command that ends at end.
+func (s *secretScan) markHereInput(c *placedCommand, text string, end int) {
+	for i, word := range c.words {
+		switch {
+		case word == "<<<":
+			c.take(i+1, 0)
+		case strings.HasPrefix(word, "<<<"):
+			c.take(i, len("<<<"))
+		case strings.HasPrefix(word, "<<") && isOneOf(text, end, "\n"):
+			if line, _, _ := strings.Cut(text[end+1:], "\n"); !isReference(line) {
+				s.mark(end+1, end+1+len(line))
+			}
+			return
+		}
+	}
+}
+
+// readCommand reads words from i on, and returns where the command ends. The
+// brackets and commas of a list of strings are passed over, so that
+// ["mysql", "-pX"] in source code is a command too.
+func (s *secretScan) readCommand(c *placedCommand, text string, i, depth int) int {
+	for i < len(text) {
+		switch {
+		case hasAnyPrefix(text[i:], "\\\n", "\\\r\n"):
+			i += strings.IndexByte(text[i:], '\n') + 1
+		case text[i] == '\n' && !hasAnySuffix(text[:i], `",`, "',"), isOneOf(text, i, ";|&]"):
+			return i
+		case text[i] <= ' ' || isOneOf(text, i, ",(){}:") || text[i] == '[' && !strings.HasPrefix(text[i:], redacted):
+			i++
+		default:
+			from, to, end := s.readWord(text, i, depth)
+			c.words, c.starts = append(c.words, text[from:to]), append(c.starts, from)
+			i = end
+		}
+	}
+	return i
+}
+
+// readWord returns the bounds of the word at start without its quotes, and where
+// it ends. It reads what is in quotes as commands of their own.
+func (s *secretScan) readWord(text string, start, depth int) (from, to, end int) {
+	for end = start; end < len(text) && text[end] > ' '; end++ {
+		c := text[end]
+		if c == '|' && !looksLikePassword(text[end+1:identifierEnd(text, end+1)]) && text[start] != '-' || isOneOf(text, end, ";|&") && startsCommand(text, end) {
+			break
+		}
+		if byteClasses[c] != classQuote {
+			continue
+		}
+		if end > start && text[start] != '-' && isOneOf(text, end-1, "([{,") {
+			return start, trimOpeners(text, start, end), end
+		}
+		opens := end == start || text[start] == '-' || isOneOf(text, end-1, "=:%/<$")
+		if !opens {
+			continue
+		}
+		closing := closingQuote(text[:min(len(text), end+maxQuoted)], end)
+		if !isOneOf(text, closing, text[end:end+1]) {
+			if end == start {
+				start++
+			}
+			continue
+		}
+		if depth > 0 && strings.Contains(text[end:closing], " ") {
+			s.findInCommands(end+1, closing, depth-1)
+		}
+		if end == start && classAt(text, closing+1)&(classAlnum|classQuote) == 0 && !isOneOf(text, closing+1, ":@/") {
+			return start + 1, closing, closing + 1
+		}
+		if end == start && isOneOf(text, closing+1, ":") { // a key in JSON
+			return start + 1, closing, closing + 1
+		}
+		end = closing
+	}
+	to = trimClosers(text, start, end)
+	if classAt(text, to-1) == classQuote && strings.Count(text[start:to], text[to-1:to])%2 == 1 {
+		to-- // it closes what the command stands in
+	}
+	if isOneOf(text, end-1, ";") && end-1 > start {
+		end--
+	}
+	return start, max(start, to), max(end, start+1)
+}
+
+// maxQuoted bounds how far a quote's end is looked for.
+const maxQuoted = 1 << 16
+
+func trimOpeners(text string, start, end int) int {
+	return start + len(strings.TrimRight(text[start:end], "([{,"))
+}
