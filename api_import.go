@@ -150,11 +150,9 @@ func (imp *openImport) awaitTurn(ctx context.Context, stopping <-chan struct{}, 
 
 func (imp *openImport) add(by author, part draftedPart) error {
 	defer imp.wake()
-	for i := range part.drafts {
-		if d := &part.drafts[i]; d.minted {
-			deriveID(d, part.contents[0], imp.equal.next(part.contents[0]))
-			part.contents = part.contents[1:]
-		}
+	imp.over = imp.all.store.deriveIDs(part.drafts, part.contents, &imp.equal)
+	if imp.over != nil {
+		return imp.over
 	}
 	job := &writeJob{by: by, drafts: part.drafts, skipKnown: true}
 	if len(job.drafts) > 0 {

@@ -89,10 +89,10 @@ func splitBody(body string, maxEvents int) (events []string, single bool, err er
 		default:
 			err = p.expected("{ or [")
 		}
-		if kindOf(err) == tooLarge {
+		if kindOf(err) == tooLarge || err == errCommaAfterEvents {
 			return nil, false, err
 		} else if err != nil {
-			return nil, false, invalid.errorf("event %d: %v", len(s.events)+1, err)
+			return nil, false, invalid.errorf("event %d: %v", len(s.events)+1, nameTrailingComma(&p, err))
 		}
 	}
 	return s.events, len(s.events) == 1 && !s.listed, nil
@@ -114,7 +114,23 @@ func (s *bodySplitter) add(event string) error {
 
 func (s *bodySplitter) array(p *jsonParser) error {
 	s.listed = true
-	return p.each(func(string) error { return s.add(p.span()) })
+	return p.each(func(string) error {
+		if p.peek() == ']' {
+			return errCommaAfterEvents
+		}
+		return s.add(p.span())
+	})
+}
+
+var errCommaAfterEvents = invalid.errorf("not valid JSON: the array has a trailing comma after its last event: remove it")
+
+// nameTrailingComma rewords a fault that the parser met at a closing bracket with a comma before it.
+func nameTrailingComma(p *jsonParser, fault error) error {
+	before := strings.TrimRight(p.text[:p.pos], " \t\r\n")
+	if strings.HasSuffix(before, ",") && isOneOf(p.text, p.pos, "]}") {
+		return fmt.Errorf("not valid JSON: there is a trailing comma at byte %d: remove it", len(before))
+	}
+	return fault
 }
 
 // object tells an event from a wrapper. An event may have a detail called events.
@@ -154,7 +170,7 @@ func draftPosted(p *jsonParser, text string, position int, sender actor) (draft,
 	}
 	event, err := p.parse(text)
 	if err != nil {
-		return draft{}, invalid.errorf("event %d: %v", position, err)
+		return draft{}, invalid.errorf("event %d: %v", position, nameTrailingComma(p, err))
 	}
 	d, err := newDraft(event, attribution{actor: sender})
 	if err != nil {
@@ -384,18 +400,122 @@ func (d *draft) repeats(stored string) bool {
 	if err != nil {
 		return false
 	}
-	received, _ := parseTime(first.get("received_at").text, time.UTC)
-	text, _ := d.appendEntry(nil, 0, received)
-	again, err := parseJSON(string(text))
-	return err == nil && senderContent(first) == senderContent(again)
+	was, is := senderContent(first), senderContent(d.entryBeside(first))
+	sortKeys(was)
+	sortKeys(is)
+	return string(appendJSON(nil, was)) == string(appendJSON(nil, is))
 }
 
-func senderContent(entry value) string {
-	entry.items = slices.DeleteFunc(entry.items, func(m member) bool {
-		return slices.Contains([]string{"seq", "source", "principal_id", "redactions", "imported_by"}, m.name)
-	})
-	sortKeys(entry)
-	return string(appendJSON(nil, entry))
+// resembles is repeats for an entry that another release may have redacted.
+// What that release missed is removed now, and what it removed may have been anything.
+func (d *draft) resembles(stored string) bool {
+	first, err := parseJSON(stored)
+	return err == nil && fillsIn(redactAgain(first), senderContent(d.entryBeside(first)))
+}
+
+// entryBeside returns the entry that d would be, had it been received with that one.
+func (d *draft) entryBeside(entry value) value {
+	received, _ := parseTime(entry.get("received_at").text, time.UTC)
+	text, _ := d.appendEntry(nil, 0, received)
+	beside, _ := parseJSON(string(text))
+	return beside
+}
+
+// senderContent returns an entry without what may differ when it is sent or imported again.
+func senderContent(entry value) value {
+	return objectValue(slices.DeleteFunc(slices.Clone(entry.items), func(m member) bool {
+		return slices.Contains([]string{"seq", "event_id", "source", "principal_id", "redactions", "imported_by"}, m.name)
+	})...)
+}
+
+// redactAgain returns a stored entry's senderContent as today's filter leaves it. It changes the entry's details.
+func redactAgain(entry value) value {
+	content := senderContent(entry)
+	if labels := slices.IndexFunc(content.items, func(m member) bool { return m.name == senderLabels[0] }); labels >= 0 {
+		redactMembers(content.items[labels:])
+	}
+	return content
+}
+
+// fillsIn reports whether v is what pattern would be with something in place of each [redacted].
+func fillsIn(pattern, v value) bool {
+	switch {
+	case pattern.kind == jsonString && pattern.text == redacted:
+		return true
+	case pattern.kind != v.kind || len(pattern.items) != len(v.items):
+		return false
+	case pattern.kind == jsonObject:
+		return fillsInMembers(pattern.items, v.items)
+	}
+	for i := range pattern.items {
+		if !fillsIn(pattern.items[i].value, v.items[i].value) {
+			return false
+		}
+	}
+	return fillsInText(pattern.text, v.text) || endsAgree(pattern.text, v.text)
+}
+
+// endsAgree reports whether two texts that both lost something are the same
+// before and after all that either lost. A filter that took the wrong word left
+// the secret beside it, where no later filter can find it.
+func endsAgree(a, b string) bool {
+	if !strings.Contains(a, redacted) || !strings.Contains(b, redacted) {
+		return false
+	}
+	start := min(strings.Index(a, redacted), strings.Index(b, redacted))
+	end := min(len(a)-strings.LastIndex(a, redacted), len(b)-strings.LastIndex(b, redacted)) - len(redacted)
+	return a[:start] == b[:start] && a[len(a)-end:] == b[len(b)-end:]
+}
+
+// fillsInMembers pairs members by name, in any order and letter case. Those
+// that are left lost some of their names, and are paired in their order.
+func fillsInMembers(patterns, members []member) bool {
+	byName := map[string][]int{}
+	for i, m := range members {
+		byName[fold(m.name)] = append(byName[fold(m.name)], i)
+	}
+	paired := make([]bool, len(members))
+	// A filter that took the label of a pair left its value.
+	lostLabel := slices.ContainsFunc(patterns, func(m member) bool { return m.text == redacted && isPairLabel(m.name) })
+	var renamed []member
+	for _, pattern := range patterns {
+		name := fold(pattern.name)
+		if len(byName[name]) == 0 {
+			renamed = append(renamed, pattern)
+			continue
+		}
+		i := byName[name][0]
+		byName[name], paired[i] = byName[name][1:], true
+		isPairedValue := lostLabel && isValueName(name) && members[i].text == redacted
+		if !isPairedValue && !fillsIn(pattern.value, members[i].value) {
+			return false
+		}
+	}
+	for i, m := range members {
+		if paired[i] {
+			continue
+		}
+		isNumbered := strings.HasPrefix(renamed[0].name, redacted+" ")
+		if !isNumbered && !fillsInText(renamed[0].name, m.name) || !fillsIn(renamed[0].value, m.value) {
+			return false
+		}
+		renamed = renamed[1:]
+	}
+	return true
+}
+
+func fillsInText(pattern, text string) bool {
+	parts := strings.Split(pattern, redacted)
+	if len(parts) == 1 {
+		return pattern == text
+	}
+	text, found := strings.CutPrefix(text, parts[0])
+	for _, part := range parts[1 : len(parts)-1] {
+		if found {
+			_, text, found = strings.Cut(text, part)
+		}
+	}
+	return found && strings.HasSuffix(text, parts[len(parts)-1])
 }
 
 // sortKeys orders every object's members by name, in place.

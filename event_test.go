@@ -98,6 +98,39 @@ func TestRepeats(t *testing.T) {
 	}
 }
 
+func TestResembles(t *testing.T) {
+	// Each is what an earlier filter stored, then what is sent again.
+	for _, c := range []struct {
+		stored, sent string
+		want         bool
+	}{
+		{`"c":"mysql -pswordfish db"`, `"c":"mysql -pswordfish db"`, true},
+		{`"c":"grep \"password:\"[redacted]"`, `"c":"grep \"password:\" a && rm b"`, true},
+		{`"c":"api_key: [redacted] = \"swordfish\""`, `"c":"api_key: str = \"swordfish\""`, true},
+		{`"b":1,"a":{"ParameterKey":"[redacted]","n":[1]}`, `"a":{"n":[1],"ParameterKey":"Size"},"b":1`, true},
+		{`"ParameterKey":"[redacted]","ParameterValue":"x"`, `"ParameterKey":"DBPassword","ParameterValue":"x"`, true},
+		{`"a":{"/files/[redacted]":1,"[redacted] 2":2}`, `"a":{"/files/one":1,"/files/two":2}`, true},
+		{`"c":"mysql -pswordfish db"`, `"c":"mysql -pswordfish other"`, false},
+		{`"c":"/files/[redacted]/a"`, `"c":"/files/one/b"`, false},
+		{`"c":"all is well"`, `"c":"password=swordfish"`, false},
+		{`"c":"[redacted]"`, `"d":"x"`, false},
+		{`"c":"[redacted]","n":1`, `"c":"x","n":"1"`, false},
+		{`"c":"[redacted]"`, `"c":"x","status":"failure"`, false},
+	} {
+		stored := strings.TrimSuffix(entryOf(t, `{"event":"e","event_id":"1"}`), "}") + "," + c.stored + "}"
+		equal(t, c.stored+" and "+c.sent, draftOf(t, `{"event":"e","event_id":"1",`+c.sent+`}`).resembles(stored), c.want)
+	}
+}
+
+func TestATrailingCommaIsNamed(t *testing.T) {
+	for _, body := range []string{`[{"event":"a"},]`, "[\n {\"event\":\"a\"},\n]", `{"events":[{"event":"a"}, ]}`,
+		`{"event":"a","x":[1,]}`, `{"event":"a",}`, `[{"event":"a","x":{"y":1, }}]`} {
+		_, _, err := draftBody(body, testActor)
+		contains(t, fmt.Sprint(err), "trailing comma")
+		equal(t, body, kindOf(err), invalid)
+	}
+}
+
 func FuzzEvent(f *testing.F) {
 	for _, seed := range []string{`{"event":"a","metadata":{"identity":"x","a":1},"a":2,"timestamp":99999999999}`, `[{"event":"a"},{"event":"auth.x"}]`,
 		`{"events":[{"event":"a","run_id":5,"status":"É"}]}`, `{"event":{"event":"a","token":"x"}}` + "\n" + `{"event":"b\`, `[1,,]`} {

@@ -176,7 +176,7 @@ func (old *oldEvent) setAside(name string, v value) {
 // actorField returns v if it can name an actor, which newDraft does not redact.
 func (old *oldEvent) actorField(name string, v value, otherwise string) string {
 	if v.kind == jsonString {
-		clean, secrets := redactText(v.text)
+		clean, secrets := redactName(v.text)
 		if secrets == 0 && len(v.text) <= maxActorBytes && !strings.ContainsFunc(v.text, controlsDisplay) {
 			return v.text
 		}
@@ -208,6 +208,11 @@ func (h *contentHasher) hash(d *draft) (digest, error) {
 	if err != nil {
 		return digest{}, err
 	}
+	return h.hashContent(d, content), nil
+}
+
+// hashContent takes d's time, and content for the rest of d. It reorders content.
+func (h *contentHasher) hashContent(d *draft, content value) digest {
 	content.items = slices.DeleteFunc(content.items, func(m member) bool { return m.name == "imported_by" || m.name == "redactions" })
 	sortKeys(content)
 	respelled := false
@@ -224,20 +229,87 @@ func (h *contentHasher) hash(d *draft) (digest, error) {
 		h.text = binary.BigEndian.AppendUint64(h.text, uint64(d.timestamp))
 	}
 	h.text = appendJSON(h.text, content)
-	return sha256.Sum256(h.text), nil
+	return sha256.Sum256(h.text)
 }
 
 func deriveID(d *draft, content digest, equalBefore uint32) {
-	var id [16]byte
-	binary.BigEndian.PutUint64(id[:], uint64(max(d.timestamp, 0))<<8)
+	d.eventID, d.minted = derivedIDOf(d, content, equalBefore), false
+}
+
+func derivedIDOf(d *draft, content digest, equalBefore uint32) string {
 	sum := sha256.Sum256(binary.BigEndian.AppendUint32(append(make([]byte, 0, len(content)+4), content[:]...), equalBefore))
-	copy(id[7:], sum[:])
-	d.eventID, d.minted = "audit_"+hex.EncodeToString(id[:]), false
+	return derivedIDStart(d) + hex.EncodeToString(sum[:9])
+}
+
+// derivedIDStart is the part of a derived id that no filter changes.
+func derivedIDStart(d *draft) string {
+	var stamp [8]byte
+	binary.BigEndian.PutUint64(stamp[:], uint64(max(d.timestamp, 0)))
+	return "audit_" + hex.EncodeToString(stamp[1:])
+}
+
+// A record that another release imported has the id of its content as that
+// release redacted it. To find it again, the entries of the record's moment are
+// searched for one that it resembles. The record then takes that entry's content
+// hash for its own, and is counted as the other release counted it, so that each
+// entry stands for one record only.
+
+// maxMomentEntries is how many entries may share a moment for it to be searched.
+const maxMomentEntries = 1000
+
+// An earlierEntry is one that was in the log before this daemon started.
+type earlierEntry struct {
+	id, text string
+
+	// These are filled in when a record is first compared with it.
+	hash    digest
+	content value // as today's filter leaves it
+	entry   value
+}
+
+// hashAmong returns the content hash that d's id is derived from, given its own and the earlier entries of its moment.
+func (c *equalCounter) hashAmong(earlier []earlierEntry, d *draft, own digest) digest {
+	ownID := derivedIDOf(d, own, c.count(own))
+	if len(earlier) > maxMomentEntries || slices.ContainsFunc(earlier, func(e earlierEntry) bool { return e.id == ownID }) {
+		return own
+	}
+	for i := range earlier {
+		e := &earlier[i]
+		if e.entry.kind == jsonNull {
+			e.read(d)
+		}
+		if derivedIDOf(d, e.hash, c.count(e.hash)) != e.id {
+			continue // it stands for another record
+		}
+		now := d.entryBeside(e.entry)
+		agree := func(key string) bool { return e.entry.get(key).text == now.get(key).text }
+		if agree("source") && agree("principal_id") && fillsIn(e.content, senderContent(now)) {
+			return e.hash
+		}
+	}
+	return own
+}
+
+// read takes the time from d, which is of the same moment.
+func (e *earlierEntry) read(d *draft) {
+	e.entry, _ = parseJSON(e.text)
+	e.content = redactAgain(e.entry)
+	// The hash is of what stood after received_at in the draft, as it was stored.
+	stored, _ := parseJSON(e.text)
+	from := slices.IndexFunc(stored.items, func(m member) bool { return m.name == "received_at" }) + 1
+	to := slices.IndexFunc(stored.items, func(m member) bool { return m.name == "imported_by" })
+	if from <= to {
+		e.hash = new(contentHasher).hashContent(d, objectValue(stored.items[from:to]...))
+	}
 }
 
 // An equalCounter counts records by the first 64 bits of their content hash.
 // Two records that share those bits still get different ids.
 type equalCounter struct{ counts map[uint64]uint32 }
+
+func (c *equalCounter) count(content digest) uint32 {
+	return c.counts[binary.BigEndian.Uint64(content[:])]
+}
 
 // next returns how often it has been called with this hash before.
 func (c *equalCounter) next(content digest) uint32 {

@@ -90,6 +90,8 @@ type store struct {
 	readers *preparedStatements // of the pool
 	now     func() time.Time
 	key     verifierKey
+	// inheritedSeq is where the log ended at the start. Another release may have redacted the entries up to there.
+	inheritedSeq int64
 
 	jobs      chan *writeJob
 	closing   chan struct{}

@@ -1,7 +1,7 @@
 package main
 
-// The SQL of imports: reading the Python Authsome's database, and counting what
-// an import had added when the daemon died.
+// The SQL of imports: reading the Python Authsome's database, finding what
+// another release imported, and counting what an import had added when the daemon died.
 
 import (
 	"context"
@@ -121,6 +121,61 @@ func readDatabaseImage(ctx context.Context, image []byte, read func(querier) err
 		return err
 	}
 	return read(conn)
+}
+
+const momentEntriesQuery = `SELECT moment.key, event_id, entry FROM json_each(?1) AS moment CROSS JOIN events ON seq IN (
+	SELECT seq FROM events INDEXED BY events_by_id WHERE event_id > moment.value AND event_id < moment.value || 'g' AND seq <= ?2 LIMIT ?3)`
+
+// deriveIDs gives an id to each draft that lacks one. contents has their content hashes, in their order.
+func (s *store) deriveIDs(drafts []draft, contents []digest, equal *equalCounter) error {
+	type record struct {
+		*draft
+		content digest
+	}
+	// Records of different moments never share a hash, so each moment is counted by itself.
+	var moments [][]record
+	places := map[string]int{}
+	starts := value{kind: jsonArray}
+	for i := range drafts {
+		if !drafts[i].minted {
+			continue
+		}
+		start := derivedIDStart(&drafts[i])
+		if _, known := places[start]; !known {
+			places[start] = len(moments)
+			moments, starts.items = append(moments, nil), append(starts.items, stringMember("", start))
+		}
+		moments[places[start]] = append(moments[places[start]], record{&drafts[i], contents[0]})
+		contents = contents[1:]
+	}
+	done := 0 // moments
+	var earlier []earlierEntry
+	deriveUpTo := func(end int) {
+		for ; done < end; done++ {
+			for _, r := range moments[done] {
+				if len(earlier) > 0 {
+					r.content = equal.hashAmong(earlier, r.draft, r.content)
+				}
+				deriveID(r.draft, r.content, equal.next(r.content))
+			}
+			earlier = earlier[:0]
+		}
+	}
+	if s.inheritedSeq > 0 && len(moments) > 0 {
+		var moment int
+		var e earlierEntry
+		query := statement{momentEntriesQuery, []any{string(appendJSON(nil, starts)), s.inheritedSeq, maxMomentEntries + 1}}
+		err := query.each(context.Background(), s.readers, func() error {
+			deriveUpTo(moment)
+			earlier = append(earlier, e)
+			return nil
+		}, &moment, &e.id, &e.text)
+		if err != nil {
+			return err
+		}
+	}
+	deriveUpTo(len(moments))
+	return nil
 }
 
 // unrecordedImports counts, for each importer, the entries after a seq that no

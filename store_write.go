@@ -340,7 +340,8 @@ func (w *writer) dropRetries(c *commitState, job *writeJob) ([]*draft, error) {
 				return nil, err
 			}
 		}
-		if !d.repeats(first) {
+		isInherited := twin == nil && seq <= w.store.inheritedSeq
+		if !d.repeats(first) && !(isInherited && d.resembles(first)) {
 			job.err = conflict.errorf("event %d: field event_id: you have sent other content under this id; give each event its own", i+1)
 			return nil, nil
 		}
@@ -509,6 +510,7 @@ func openWriter(s *store, key logKey, logger *log.Logger) (_ *writer, damage str
 	if c.index, err = w.indexer.load(context.Background(), c.archived.through, w.head.seq); err != nil {
 		return nil, "", err
 	}
+	s.inheritedSeq = w.head.seq
 	w.publish(&c)
 	w.files, err = watchFiles(s.home)
 	return w, damage, err
