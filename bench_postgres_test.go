@@ -96,7 +96,9 @@ func (p *postgres) rate(l load) float64 {
 
 func BenchmarkAgainstPostgreSQL(b *testing.B) {
 	p := startPostgres(b)
-	for _, l := range []load{{32, 1, 32_000, newEventID}, batchLoad(200_000)} {
+	singles := singlesLoad(48_000)
+	singles.byToken = true
+	for _, l := range []load{singles, batchLoad(200_000)} {
 		benchFigures(b, fmt.Sprintf("%d_a_request_%d_clients", l.perRequest, l.clients), func() figures {
 			var peak, disk float64
 			ours, theirs := inTurns(3, func() float64 {

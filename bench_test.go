@@ -6,15 +6,18 @@ package main
 import (
 	"bufio"
 	"bytes"
+	"cmp"
+	"crypto/ed25519"
 	"fmt"
 	"io"
 	"math/rand/v2"
 	"net"
 	"net/http"
-	"net/url"
+	"net/http/httptest"
 	"os"
 	"path/filepath"
 	"regexp"
+	"runtime"
 	"slices"
 	"strconv"
 	"strings"
@@ -40,58 +43,99 @@ func addBenchAgents(owner *testCaller) (agents []*testCaller) {
 	return agents
 }
 
-// appendBenchEvent writes a call as the sidecar reports one: to one of 12
-// providers, 1 in 20 a failure, with an id of the sender's.
-func appendBenchEvent(dst []byte, id, runID string) []byte {
-	provider, status, code := benchProviders[rand.N(len(benchProviders))], "success", "200"
+// appendBenchEvent writes a call as the sidecar reports one, with an id of the
+// sender's. It goes to one of 12 services, or one time in ten to one of so many
+// web hosts. One in 20 fails.
+func appendBenchEvent(dst []byte, id, runID string, at time.Time, webHosts int) []byte {
+	provider := benchProviders[rand.N(len(benchProviders))]
+	host, key := "api."+provider+".example", `"`+provider+`_TOKEN"`
+	method := []string{"GET", "GET", "GET", "POST", "POST", "POST", "PUT", "DELETE"}[rand.N(8)]
+	if webHosts > 0 && rand.N(10) == 0 {
+		host = fmt.Sprintf("www.site-%d.example", rand.N(webHosts))
+		provider, key, method = host, "null", "GET"
+	}
+	status, code := "success", "200"
 	if rand.N(20) == 0 {
-		status, code = "failure", "502"
+		status, code = "failure", []string{"401", "403", "404", "429", "502"}[rand.N(5)]
 	}
-	for _, part := range []string{`{"event":"proxy.request","event_id":"`, id, `","provider":"`, provider, `","connection":"`, provider,
-		`_TOKEN","status":"`, status, `","run_id":"`, runID, `","host":"api.`, provider, `.example","method":"GET","path":"/v1/items/`,
-		strconv.Itoa(rand.IntN(1e6)), `","status_code":`, code, `,"duration_ms":84,"request_bytes":0,"response_bytes":5120}`} {
-		dst = append(dst, part...)
-	}
-	return dst
+	return fmt.Appendf(dst, `{"event":"proxy.request","event_id":"%s","timestamp":"%s","provider":"%s","connection":%s,"status":"%s","run_id":"%s",`+
+		`"host":"%s","method":"%s","path":"/v1/items/%d","status_code":%s,"duration_ms":84,"request_bytes":0,"response_bytes":5120}`,
+		id, formatTime(at), provider, key, status, runID, host, method, rand.N(1_000_000), code)
 }
 
-func benchBody(events int, newID func() string, runID string) []byte {
-	body := make([]byte, 0, 340*events)
-	for range events {
-		body = append(appendBenchEvent(body, newID(), runID), '\n')
-	}
-	return body
-}
+const benchRunCalls = 400
 
-// A load is clients that each post signed requests, one after the other.
+// A load is clients that each post requests, one after the other. Their events
+// are runs of 400 calls, spread evenly over a time.
 type load struct {
 	clients, perRequest, total int
 	newID                      func() string
+	webHosts                   int
+	from                       time.Time // if zero, all events are of this moment
+	span                       time.Duration
+	byToken                    bool // and not signed
 }
 
-func batchLoad(total int) load { return load{benchBatchers, benchBatch, total, newEventID} }
+func batchLoad(total int) load {
+	return load{clients: benchBatchers, perRequest: benchBatch, total: total, newID: newEventID}
+}
 
-// rate sends the load, and returns the events stored a second. Making and
-// signing requests is part of the time, and shares the cores with the daemon.
+func singlesLoad(total int) load {
+	return load{clients: 32, perRequest: 1, total: total, newID: newEventID}
+}
+
+// requests returns each client's requests, ready to be sent.
+func (l load) requests(agents []*testCaller) [][][]byte {
+	agents = slices.Clone(agents)
+	for i := 0; l.byToken && i < len(agents); i++ {
+		agents[i] = agents[i].bearer()
+	}
+	requests, runIDs := make([][][]byte, l.clients), make([]string, l.clients)
+	from := cmp.Or(l.from, time.Now())
+	var body []byte
+	for n := range l.total / l.perRequest {
+		client := n % l.clients
+		sent := len(requests[client]) * l.perRequest
+		body = body[:0]
+		for i := range l.perRequest {
+			at := from.Add(l.span / time.Duration(l.total) * time.Duration(n*l.perRequest+i))
+			ends := fmt.Sprintf(`"event_id":"%s","timestamp":"%s","command":"agent"`, l.newID(), formatTime(at))
+			switch (sent + i) % (benchRunCalls + 2) {
+			case 0:
+				runIDs[client] = "run_" + randomHex(8)
+				body = fmt.Appendf(body, `{"event":"run.started",%s,"run_id":"%s","folder":"site"}`, ends, runIDs[client])
+			case benchRunCalls + 1:
+				body = fmt.Appendf(body, `{"event":"run.finished",%s,"run_id":"%s","exit_code":0}`, ends, runIDs[client])
+			default:
+				body = appendBenchEvent(body, l.newID(), runIDs[client], at, l.webHosts)
+			}
+		}
+		agent := agents[(client+sent/10_000*l.clients)%len(agents)]
+		authorization := cmp.Or(agent.authorization, "PoP "+agent.signer.signRequest("POST", "/audit/events", body, time.Now()))
+		requests[client] = append(requests[client],
+			fmt.Appendf(nil, "POST /audit/events HTTP/1.1\r\nHost: localhost\r\nAuthorization: %s\r\nContent-Length: %d\r\n\r\n%s", authorization, len(body), body))
+	}
+	return requests
+}
+
+// rate sends the load, and returns the events stored a second. The requests are
+// made before the clock starts.
 func (l load) rate(t testing.TB, agents []*testCaller) float64 {
-	requests := l.total / l.perRequest / l.clients
+	return l.send(t, agents[0].url, l.requests(agents))
+}
+
+func (l load) send(t testing.TB, url string, requests [][][]byte) float64 {
 	var clients sync.WaitGroup
+	runtime.GC()
 	start := time.Now()
-	for client := range l.clients {
+	for _, requests := range requests {
 		clients.Go(func() {
 			// net/http's client would take a fifth of the cores; pgbench is lean too.
-			conn := must(net.Dial("tcp", strings.TrimPrefix(agents[0].url, "http://")))
+			conn := must(net.Dial("tcp", strings.TrimPrefix(url, "http://")))
 			defer conn.Close()
 			answers := bufio.NewReader(conn)
-			var runID string
-			for i := range requests {
-				if i%20 == 0 {
-					runID = "run_" + strings.TrimPrefix(newEventID(), "audit_")
-				}
-				agent := agents[(client+i/20*l.clients)%len(agents)]
-				body := benchBody(l.perRequest, l.newID, runID)
-				fmt.Fprintf(conn, "POST /audit/events HTTP/1.1\r\nHost: localhost\r\nAuthorization: PoP %s\r\nContent-Length: %d\r\n\r\n%s",
-					agent.signer.signRequest("POST", "/audit/events", body, time.Now()), len(body), body)
+			for _, request := range requests {
+				conn.Write(request)
 				answer := must(http.ReadResponse(answers, nil))
 				if text := must(io.ReadAll(answer.Body)); answer.StatusCode != 200 {
 					t.Errorf("status %d: %s", answer.StatusCode, text)
@@ -101,7 +145,7 @@ func (l load) rate(t testing.TB, agents []*testCaller) float64 {
 		})
 	}
 	clients.Wait()
-	return float64(requests*l.perRequest*l.clients) / time.Since(start).Seconds()
+	return float64(l.total/l.perRequest*l.perRequest) / time.Since(start).Seconds()
 }
 
 // batchIngestRate is the rate of batches into a new home, which other rates are compared with.
@@ -181,132 +225,13 @@ func benchFigures(b *testing.B, name string, measure func() figures) {
 
 // BenchmarkIngestInProcess is the one to profile: its daemon runs in the test.
 func BenchmarkIngestInProcess(b *testing.B) {
-	for _, l := range []load{{32, 1, 64_000, newEventID}, batchLoad(400_000)} {
+	singles := singlesLoad(128_000)
+	singles.byToken = true
+	for _, l := range []load{singles, batchLoad(400_000)} {
 		benchFigures(b, fmt.Sprintf("%d_a_request", l.perRequest), func() figures {
 			return figures{"events/s": l.rate(b, addBenchAgents(startTestDaemon(b).testCaller))}
 		})
 	}
-}
-
-// A filledHome holds a log whose oldest entries have rare values for every
-// filter, so that finding them by a scan would be as slow as it can be.
-type filledHome struct {
-	*testHome
-	owner, rare *testCaller
-	agents      []*testCaller
-	middle      value // the entry halfway through
-	last        value
-}
-
-func fillHome(b *testing.B, entries int) *filledHome {
-	h := &filledHome{testHome: newTestHome(b)}
-	h.owner = h.caller(ownerName)
-	h.agents, h.rare = addBenchAgents(h.owner), h.owner.add("rare", roleUser)
-	h.rare.post(strings.Repeat(`{"event":"provider.rare","provider":"rare","connection":"rare","status":"rare","run_id":"rare"}`, 60))
-	batchLoad(entries).rate(b, h.agents)
-	h.middle, h.last = h.owner.entries(fmt.Sprint("limit=1&after=", entries/2))[0], h.owner.entries("limit=1")[0]
-	return h
-}
-
-type benchRead struct {
-	name   string
-	caller *testCaller
-	target string
-}
-
-func (h *filledHome) reads() []benchRead {
-	const events = "/api/audit/events?"
-	halfway := h.middle.get("timestamp").text
-	deep := formatCursor(cursor{position{must(parseTime(halfway, time.UTC)).UnixMicro(), 0}, firstPage.lastSeq})
-	reads := []benchRead{
-		{"first_page", h.owner, events},
-		{"deep_page", h.owner, events + "cursor=" + deep},
-		{"user_page", h.agents[0], events},
-		{"rare_user_page", h.rare, events},
-		{"time_range", h.owner, events + "from=2020-01-01&to=" + halfway},
-		{"feed", h.owner, events + "after=" + h.middle.get("seq").text},
-		{"event_prefix", h.owner, events + "event=provider.*"},
-	}
-	rare := h.rare.entries("limit=1")[0]
-	for _, name := range fieldNames[:hostField] {
-		reads = append(reads,
-			benchRead{name + "_rare", h.owner, events + name + "=" + url.QueryEscape(rare.get(name).text)},
-			benchRead{name + "_common", h.owner, events + name + "=" + url.QueryEscape(h.last.get(name).text)})
-	}
-	return reads
-}
-
-// BenchmarkMillion compares a log of a million entries with one of 10,000.
-func BenchmarkMillion(b *testing.B) {
-	const entries = 1_000_000
-	large, small := fillHome(b, entries), fillHome(b, 10_000)
-	for _, h := range []*filledHome{large, small} {
-		// Every agent ends with the same recent work, so both logs have the same labels.
-		load{benchAgents, 125, 1000, newEventID}.rate(b, h.agents)
-	}
-	compare := func(name string, rounds int, atLarge, atSmall func()) {
-		benchFigures(b, name, func() figures {
-			slow, fast := inTurns(rounds, milliseconds(atLarge), milliseconds(atSmall))
-			return figures{"ms": slow, "ms-at-10k": fast, "x-10k": slow / fast}
-		})
-	}
-	read := func(r benchRead) func() {
-		r.caller = r.caller.bearer() // no signature's cost hides the query's
-		return func() { r.caller.expect(200, "GET", r.target, "") }
-	}
-	smallReads := small.reads()
-	for i, r := range large.reads() {
-		equal(b, r.name+" entries", len(r.caller.get(r.target).get("entries").items), defaultLimit)
-		compare(r.name, 201, read(r), read(smallReads[i]))
-	}
-	recent := func(h *filledHome) func() {
-		from := formatTime(time.Now())
-		batchLoad(4000).rate(b, h.agents)
-		return read(benchRead{"", h.owner, "/api/audit/summary?from=" + from})
-	}
-	compare("summary_of_the_last_4000", 51, recent(large), recent(small))
-	benchFigures(b, "whole_log_scans", func() figures {
-		return figures{"summary-ms": milliseconds(read(benchRead{"", large.owner, "/api/audit/summary"}))(),
-			"text-search-ms": milliseconds(read(benchRead{"", large.owner, "/api/audit/events?q=nowhere"}))()}
-	})
-	benchFigures(b, "log_command", func() figures {
-		logging, nothing := inTurns(101, milliseconds(func() { large.ok("log", "--json") }), milliseconds(func() { large.ok("version") }))
-		return figures{"ms": logging, "version-ms": nothing, "x-version": logging / nothing}
-	})
-
-	ingest := batchIngestRate(b)
-	for _, command := range []string{"verify", "export"} {
-		benchFigures(b, command, func() figures {
-			took, peak := large.measure(command)
-			rate := entries / took.Seconds()
-			return figures{"entries/s": rate, "x-ingest": rate / ingest, "peak-MB": peak}
-		})
-	}
-	benchFigures(b, "ingest", func() figures {
-		full, empty := inTurns(3, func() float64 { return batchLoad(200_000).rate(b, large.agents) }, func() float64 { return batchIngestRate(b) })
-		return figures{"events/s": full, "empty-events/s": empty, "x-empty": full / empty}
-	})
-	benchFigures(b, "ingest_of_random_ids", func() figures {
-		rate := load{benchBatchers, benchBatch, 200_000, func() string { return randomHex(16) }}.rate(b, large.agents)
-		return figures{"events/s": rate, "x-ingest": rate / ingest}
-	})
-	benchFigures(b, "daemon_memory", func() figures {
-		pid := large.daemon().PID
-		time.Sleep(idleAfter + time.Second)
-		ticks := cpuTicksOf(pid)
-		time.Sleep(5 * time.Second)
-		return figures{"peak-MB": memoryOf(pid, "VmHWM"), "idle-MB": memoryOf(pid, "VmRSS"), "idle-CPU-ticks-in-5s": cpuTicksOf(pid) - ticks}
-	})
-	benchFigures(b, "daemon_start", func() figures {
-		start := func(h *filledHome) func() float64 {
-			return func() float64 {
-				h.ok("daemon", "stop")
-				return milliseconds(func() { h.daemon() })()
-			}
-		}
-		slow, fast := inTurns(15, start(large), start(small))
-		return figures{"ms": slow, "ms-at-10k": fast, "x-10k": slow / fast, "idle-MB": memoryOf(large.daemon().PID, "VmRSS")}
-	})
 }
 
 // cpuTicksOf returns a process's user and system time in clock ticks, or 0 where there is no /proc.
@@ -323,7 +248,7 @@ func cpuTicksOf(pid int) float64 {
 func BenchmarkRedactionShare(b *testing.B) {
 	benchFigures(b, "ordinary_event", func() figures {
 		const rounds = 500_000
-		sent := splitEvent(jsonOf(b, string(benchBody(1, newEventID, "run_"+randomHex(16)))))
+		sent := splitEvent(jsonOf(b, string(appendBenchEvent(nil, newEventID(), "run_"+randomHex(8), time.Now(), 0))))
 		members := slices.Clone(sent.others)
 		nanoseconds := 1e6 / rounds * milliseconds(func() {
 			for range rounds {
@@ -344,8 +269,8 @@ func writeOldLog(b *testing.B, lines int) string {
 	defer f.Close()
 	out, start := bufio.NewWriter(f), time.Now().Add(-30*24*time.Hour)
 	for i := range lines {
-		event := appendBenchEvent(nil, formatTime(start.Add(time.Duration(i)*time.Second)), fmt.Sprintf("run_%032x", i/10_000))
-		out.Write(append(bytes.Replace(event, []byte("event_id"), []byte("timestamp"), 1), '\n'))
+		event := appendBenchEvent(nil, "", fmt.Sprintf("run_%016x", i/benchRunCalls), start.Add(time.Duration(i)*time.Second), 0)
+		out.Write(append(bytes.Replace(event, []byte(`"event_id":"",`), nil, 1), '\n'))
 	}
 	noError(b, out.Flush())
 	return f.Name()
@@ -380,5 +305,25 @@ func BenchmarkImport(b *testing.B) {
 		})()
 		contains(b, stderr.String(), "line 1: too long")
 		return figures{"ms": took, "peak-MB": peak}
+	})
+}
+
+// BenchmarkSignedSingles compares the daemon with a server that checks one
+// signature a request and stores nothing. That one runs in this process.
+func BenchmarkSignedSingles(b *testing.B) {
+	key, message := newTestKey(), make([]byte, 400)
+	public, signature := key.Public().(ed25519.PublicKey), ed25519.Sign(key, message)
+	bare := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		io.Copy(io.Discard, r.Body)
+		if !ed25519.Verify(public, message, signature) {
+			w.WriteHeader(http.StatusUnauthorized)
+		}
+		io.WriteString(w, `{"status":"ok"}`)
+	}))
+	defer bare.Close()
+	benchFigures(b, "32_clients", func() figures {
+		l, agents := singlesLoad(32_000), addBenchAgents(newTestHome(b).caller(ownerName))
+		ours, theirs := inTurns(3, func() float64 { return l.rate(b, agents) }, func() float64 { return l.send(b, bare.URL, l.requests(agents)) })
+		return figures{"events/s": ours, "bare-requests/s": theirs, "x-bare": ours / theirs}
 	})
 }

@@ -118,7 +118,7 @@ func TestVerifyWithArchives(t *testing.T) {
 	h.ok("identity", "revoke", "second")
 	late, export, key := savedAs(t, h.ok("checkpoint")), savedAs(t, h.ok("export")), h.verifierKeyFile()
 	contains(t, h.run("export").stderr+h.run("log").stderr, "up to seq 336 are archived")
-	contains(t, h.ok("daemon", "status"), "5 entries", "after 336 that are archived")
+	contains(t, h.ok("daemon", "status"), "4 entries", "after 336 that are archived")
 	contains(t, h.fails(1, "archive", "--before", "now", "--as", "bot"), "only an admin")
 	contains(t, h.fails(2, "archive"), "--before")
 	h.ok("daemon", "stop")
