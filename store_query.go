@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"unicode/utf8"
 )
 
@@ -73,8 +74,7 @@ type blockWalk struct {
 
 	db         querier
 	conditions []condition
-	readAhead  int
-	rows       []int
+	readAhead  int // how many blocks the next statement may read
 }
 
 func (s *store) walk(ctx context.Context, w blockWalk) error {
@@ -267,10 +267,14 @@ func (w *blockWalk) visitBlocks(ctx context.Context, spans []blockSpan) error {
 		if err != nil {
 			return err
 		}
-		for _, b := range blocks {
-			if err := w.visitBlock(ctx, b); err != nil {
-				return err
+		rows, err := w.matchingRows(ctx, blocks)
+		for i := 0; err == nil && i < len(blocks); i++ {
+			if len(rows[i]) > 0 {
+				err = w.visit(blocks[i], rows[i])
 			}
+		}
+		if err != nil {
+			return err
 		}
 		spans = spans[used:]
 	}
@@ -307,28 +311,43 @@ func (w *blockWalk) readBlocks(ctx context.Context, spans []blockSpan) (blocks [
 	return blocks, used, err
 }
 
-func (w *blockWalk) visitBlock(ctx context.Context, b *indexBlock) (err error) {
-	if !w.mayHoldMatches(b.bounds()) {
-		return nil
+// matchingRows returns those of each block. A text search, which is what takes
+// time, runs on two cores.
+func (w *blockWalk) matchingRows(ctx context.Context, blocks []*indexBlock) ([][]int, error) {
+	rows := make([][]int, len(blocks))
+	for i, b := range blocks {
+		if w.mayHoldMatches(b.bounds()) {
+			rows[i] = w.rowsByIndex(b)
+		}
 	}
-	rows := w.rows[:0]
+	if !w.filter.readsText() {
+		return rows, nil
+	}
+	var errs [2]error
+	var searchers sync.WaitGroup
+	for half := range errs {
+		searchers.Go(func() {
+			for i := half; i < len(blocks) && errs[half] == nil; i += len(errs) {
+				rows[i], errs[half] = w.keepWithText(ctx, blocks[i], rows[i])
+			}
+		})
+	}
+	searchers.Wait()
+	return rows, cmp.Or(errs[:]...)
+}
+
+func (w *blockWalk) rowsByIndex(b *indexBlock) []int {
+	rows := make([]int, 0, len(b.offsets))
 	for row, timestamp := range b.timestamps {
 		inTime := w.filter.from <= timestamp && timestamp < w.filter.to
 		if seq := b.seq(row); inTime && w.after < seq && seq <= w.lastSeq {
 			rows = append(rows, row)
 		}
 	}
-	w.rows = rows
 	for _, c := range w.conditions {
 		rows = b.keepMeeting(c, rows)
 	}
-	if len(rows) > 0 && w.filter.readsText() {
-		rows, err = w.keepWithText(ctx, b, rows)
-	}
-	if len(rows) == 0 || err != nil {
-		return err
-	}
-	return w.visit(b, rows)
+	return rows
 }
 
 // keepMeeting tests each of the block's values once, and then only looks up each row's.
@@ -356,6 +375,9 @@ func (b *indexBlock) keepMeeting(c condition, rows []int) []int {
 // keepWithText reads the rows' entries. Bringing one into Go is dear, so SQLite
 // first passes over those that cannot match.
 func (w *blockWalk) keepWithText(ctx context.Context, b *indexBlock, rows []int) ([]int, error) {
+	if len(rows) == 0 {
+		return nil, nil
+	}
 	query := statement{`SELECT seq, entry FROM events WHERE seq BETWEEN ? AND ? AND entry LIKE ?`,
 		[]any{b.seq(rows[0]), b.seq(rows[len(rows)-1]), likePattern(w.filter.requiredText())}}
 	if len(rows) < blockSeqs/2 {
