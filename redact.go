@@ -64,7 +64,7 @@ func redactWithSiblings(m *member, siblings []member) int {
 			return count
 		}
 	}
-	if m.kind == jsonArray && (endsInFold(m.name, "args") || endsInFold(m.name, "argv") || endsInFold(m.name, "arguments")) {
+	if m.kind == jsonArray && isAnyOf(lastWord(m.name), "args", "argv", "arguments") {
 		return redactArguments(siblingText(siblings, "command", "cmd", "program", "executable"), m.items)
 	}
 	isTyped := strings.EqualFold(m.name, "text")
@@ -464,6 +464,8 @@ func classesIn(text string) (classes byteClass) {
 func isOneOf(text string, i int, chars string) bool {
 	return uint(i) < uint(len(text)) && strings.IndexByte(chars, text[i]) >= 0
 }
+
+func isAnyOf(word string, words ...string) bool { return slices.Contains(words, word) }
 
 func hasAnyPrefix(text string, prefixes ...string) bool {
 	return slices.ContainsFunc(prefixes, func(prefix string) bool { return strings.HasPrefix(text, prefix) })

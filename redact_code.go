@@ -14,7 +14,7 @@ import (
 var (
 	typeWords = newWordSet(`str string bytes bytearray byte int integer number float bool boolean any unknown object dict
 		list text char optional option union annotated final secretstr secretbytes securestring secretstring vec box
-		promise record array map mapped callable uuid buffer uint8array varchar`)
+		promise record array map mapped callable uuid buffer uint8array varchar u8 chararray`)
 
 	// typeEndings end the name of a type, as in AccessToken.
 	typeEndings = newWordSet(`token credential credentials key auth str string type config info data provider source
@@ -36,7 +36,7 @@ var (
 
 	// keyedWords end the name of a function that may take a key.
 	keyedWords = newWordSet(`client api sdk service bot connect connection sign verify hmac encrypt decrypt cipher cipheriv
-		fernet hashpw hash init configure encode decode`)
+		fernet hashpw hash init configure encode decode github gitlab stripe twilio algoliasearch`)
 
 	// settingLiterals name an encoding or an algorithm.
 	settingLiterals = newWordSet(`utf-8 utf8 utf-16 utf-16-le ascii latin-1 latin1 hex base64 base64url md5 sha1 sha256 sha512
@@ -70,11 +70,12 @@ func readExpression(text string, start int) (literals []literal, whole bool) {
 		case byteClasses[c]&classAlnum != 0 || c == '_':
 			end := identifierEnd(text, i)
 			next := text[i:end]
-			isKeyword := slices.Contains([]string{"or", "if", "else", "and", "await", "new", "not", "as"}, next)
+			isKeyword := isAnyOf(next, "or", "if", "else", "and", "await", "new", "not", "as")
 			if outermost && !wantsOperand && !isKeyword {
 				return literals, whole
 			}
-			whole = whole && (isIdentifier(next) || isNumeric(next) && len(next) < 4)
+			isSmallNumber := isNumeric(next) && len(next) < 4
+			whole = whole && (isIdentifier(next) || isSmallNumber)
 			wantsOperand = isKeyword || isStringPrefix(next) && classAt(text, end) == classQuote
 			word, i = next, end
 			continue
@@ -104,7 +105,7 @@ func readExpression(text string, start int) (literals []literal, whole bool) {
 			return literals, whole
 		case c == ',':
 			inner.position, inner.label, wantsOperand = inner.position+1, "", true
-		case (c == '=' || c == ':') && !outermost && !isOneOf(text, i+1, ":=") && !isOneOf(text, i-1, ":=!"):
+		case !outermost && endsLabel(text, i):
 			inner.label, wantsOperand = word, true
 		case c > ' ':
 			whole = whole && !isOneOf(text, i, "^~#")
@@ -113,6 +114,11 @@ func readExpression(text string, start int) (literals []literal, whole bool) {
 		i++
 	}
 	return literals, whole && (len(open) == 1 || strings.ContainsAny(windowAt(text, start), " \n\"'"))
+}
+
+// endsLabel reports whether text[i] is the = or : after a keyword or a key, and no part of an operator.
+func endsLabel(text string, i int) bool {
+	return isOneOf(text, i, "=:") && !isOneOf(text, i+1, ":=") && !isOneOf(text, i-1, ":=!")
 }
 
 // endsExpression reports whether text[i], outside all brackets, ends a statement.
@@ -153,39 +159,61 @@ func (s *secretScan) markExpression(start, end, at int, kind nameKind) bool {
 	for _, prefix := range [...]string{"await ", "new ", "try ", "&", "[]", "$"} {
 		head = strings.TrimPrefix(head, prefix)
 	}
-	size := 0
-	for classAt(head, size)&(classAlnum|classDot) != 0 || isOneOf(head, size, "_") || hasAnyPrefix(head[size:], "::", "->", "?.", "!(") {
-		size++
-		if isOneOf(head, size-1, ":-") {
-			size++
-		}
-	}
-	chain, rest := strings.TrimRight(head[:size], "."), head[size:]
-	isTuple := strings.HasPrefix(head, "(") && isOneOf(head, 1, "\"'\n")
-	isCall := chain != "" && isOneOf(rest, 0, "([") && !strings.HasPrefix(rest, redacted) || isTuple
-	hasOperator := chain != "" && hasAnyPrefix(strings.TrimLeft(rest, " \n!"), "||", "??", "or ", "? ", "?: ", "+ ", "if ", "==")
-	isVariable := isIdentifier(chain) && isVariableChain(text, start, end, chain, rest)
 	if hasAnyPrefix(head, "ConvertTo-Secure", "Get-", "Read-Host", "New-Object") { // PowerShell's commands
 		return true
 	}
-	if !isCall && !hasOperator {
+	chain, rest := cutChain(head)
+	isVariable := isIdentifier(chain) && isVariableChain(text, start, end, chain, rest)
+	isTuple := strings.HasPrefix(head, "(") && isOneOf(head, 1, "\"'\n")
+	isCall := chain != "" && isOneOf(rest, 0, "([") && !strings.HasPrefix(rest, redacted)
+	hasOperator := chain != "" && hasAnyPrefix(strings.TrimLeft(rest, " \n!"), "||", "??", "or ", "? ", "?: ", "+ ", "if ", "==")
+	if !isCall && !isTuple && !hasOperator {
 		return isVariable
 	}
 	literals, whole := readExpression(text, at)
-	for i, found := range literals {
-		isUser := isTuple && i == 0 && len(literals) > 1 && literals[1].position == 1
-		if content := text[found.from:found.to]; isUser && !looksOpaque(content) || staysInCode(found, content, kind) {
-			continue
-		}
-		s.mark(found.from, found.to)
+	hasUser := isTuple && len(literals) > 1 && literals[1].position == 1
+	if hasUser && !looksOpaque(text[literals[0].from:literals[0].to]) {
+		literals = literals[1:]
 	}
-	// A bare password may hold brackets too.
-	bare := head[:unquotedEnd(head, 0)]
-	if !strings.ContainsAny(bare, "\"'`") && (len(chain) < 3 && !isTuple || strings.ContainsAny(bare, "!@%|{}") && looksLikePassword(bare)) {
+	if hasUser && kind == nameAmbiguous {
+		kind = nameSecret
+	}
+	s.markLiterals(literals, kind)
+	if mayBeBarePassword(head, chain) {
 		return isVariable
 	}
 	isSpaced := text[end] == ' ' && len(literals) > 0
-	return whole && (isCall || isVariable || isSpaced)
+	isCode := isCall || isTuple || isVariable
+	return whole && (isCode || isSpaced)
+}
+
+func (s *secretScan) markLiterals(literals []literal, kind nameKind) {
+	for _, found := range literals {
+		if !staysInCode(found, s.text[found.from:found.to], kind) {
+			s.mark(found.from, found.to)
+		}
+	}
+}
+
+// cutChain cuts text after the names that it starts with, as in os.environ or env::var.
+func cutChain(text string) (chain, rest string) {
+	size := 0
+	for classAt(text, size)&(classAlnum|classDot) != 0 || isOneOf(text, size, "_") || hasAnyPrefix(text[size:], "::", "->", "?.", "!(") {
+		size++
+		if isOneOf(text, size-1, ":-") {
+			size++
+		}
+	}
+	return strings.TrimRight(text[:size], "."), text[size:]
+}
+
+// mayBeBarePassword reports whether text, which starts with a chain of names, may be a password with brackets in it.
+func mayBeBarePassword(text, chain string) bool {
+	bare := text[:unquotedEnd(text, 0)]
+	if chain == "" || strings.ContainsAny(bare, "\"'`") {
+		return false
+	}
+	return len(chain) < 3 || strings.ContainsAny(bare, "!@%|{}") && looksLikePassword(bare)
 }
 
 // isVariableChain reports whether chain, assigned to the name text[start:end]
@@ -204,7 +232,8 @@ func isVariableChain(text string, start, end int, chain, rest string) bool {
 		return variableRoots.has(root) || classifyName(chain) != namePlain
 	}
 	inCode := isOneOf(rest, 0, ",;)") || strings.HasPrefix(rest, " }")
-	return inCode && (chain == name && !isOneOf(rest, 0, ";") || isVariableName(chain))
+	isPassedOn := chain == name && !isOneOf(rest, 0, ";") // connect(password=password)
+	return inCode && (isPassedOn || isVariableName(chain))
 }
 
 // staysInCode reports whether a literal in a secret's expression is something else: a name, a path or a setting.
@@ -218,7 +247,7 @@ func staysInCode(found literal, content string, kind nameKind) bool {
 	isIndex := found.bracket == '[' && found.callee != ""
 	isPlace := strings.Contains(content, "://") || isFilePath(content)
 	switch {
-	case isPlace || settingLiterals.has(content) || isVariableName(content) && found.position == 0:
+	case isPlace, settingLiterals.has(content), isVariableName(content) && found.position == 0:
 		return true
 	case kind == namePayload:
 		return isIndex
@@ -226,13 +255,14 @@ func staysInCode(found literal, content string, kind nameKind) bool {
 		isValue := isValueName(found.label) || hasAnyPrefix(found.label, "default", "fallback")
 		return !isValue && classifyName(found.label) < nameAmbiguous && !looksOpaque(content)
 	}
-	isAsked := found.position == 0 && (isIndex || found.bracket == '{' || isLookup(found.callee))
-	return isAsked && !looksOpaque(content)
+	isAsked := isIndex || found.bracket == '{' || isLookup(found.callee)
+	return isAsked && found.position == 0 && !looksOpaque(content)
 }
 
 func isFilePath(text string) bool {
 	first, _, _ := strings.Cut(strings.TrimLeft(text, "~./"), "/")
-	return isAbsolutePath(text) && len(first) > 1 && isRouteWord(first) && !looksOpaque(text)
+	hasFolder := len(first) > 1 && isRouteWord(first)
+	return isAbsolutePath(text) && hasFolder && !looksOpaque(text)
 }
 
 // isLookup reports whether a function of that name finds or reads something.
@@ -274,18 +304,27 @@ func annotatedValue(text, name, annotation string, end int) (value int, isType b
 		return 0, false
 	}
 	rest := text[end:]
-	isKnown := isTypeWord(words[0]) && (len(words) == 1 || strings.ContainsAny(annotation, "[<|")) || strings.HasPrefix(annotation, "&'")
-	isKnown = isKnown || hasAnySuffix(annotation, "]", ">") && isTypeWord(words[len(words)-1])
+	isKnown := isKnownType(annotation, words)
 	isNamed := classAt(words[len(words)-1], 0)&classUpper != 0
-	if strings.HasPrefix(rest, " = ") && (isKnown || isNamed) || isKnown && hasAnyPrefix(rest, `="`, "='", "=None") {
+	isSpacedValue := strings.HasPrefix(rest, " = ") && (isKnown || isNamed)
+	if isSpacedValue || isKnown && hasAnyPrefix(rest, `="`, "='", "=None") {
 		return afterLineBreak(text, skipBlanks(text, skipBlanks(text, end)+1)), true
 	}
 	if rest != "" && !isOneOf(rest, 0, " \r\n,;)}\"'`\\") {
 		return 0, false
 	}
 	inSignature := hasAnyPrefix(rest, ",", ";", "):", ") {", ") ->", ") =>")
-	isOwnType := isNamed && typeEndings[lastWord(annotation)] && (inSignature || !isPasswordName(name))
-	return 0, isKnown || isOwnType
+	isOwnType := isNamed && typeEndings[lastWord(annotation)]
+	mayBePassword := isPasswordName(name) && !inSignature
+	return 0, isKnown || isOwnType && !mayBePassword
+}
+
+// isKnownType knows str, Optional[Token], Secret<String> and &'a str, given their words.
+func isKnownType(annotation string, words []string) bool {
+	if isTypeWord(words[0]) && (len(words) == 1 || strings.ContainsAny(annotation, "[<|")) {
+		return true
+	}
+	return strings.HasPrefix(annotation, "&'") || hasAnySuffix(annotation, "]", ">") && isTypeWord(words[len(words)-1])
 }
 
 // markInitial marks what follows a type and its equals sign, which can only be code.
@@ -294,15 +333,63 @@ func (s *secretScan) markInitial(at int, kind nameKind) int {
 		return 0
 	}
 	literals, whole := readExpression(s.text, at)
-	if !whole || isOneOf(s.text, at, "\"'`{[") || len(literals) == 0 && looksLikePassword(s.text[at:identifierEnd(s.text, at)]) {
+	isBareKey := len(literals) == 0 && looksLikePassword(s.text[at:identifierEnd(s.text, at)])
+	if !whole || isOneOf(s.text, at, "\"'`{[") || isBareKey {
 		s.markValue(at, kind)
 	}
-	for _, found := range literals {
-		if !staysInCode(found, s.text[found.from:found.to], kind) {
-			s.mark(found.from, found.to)
-		}
-	}
+	s.markLiterals(literals, kind)
 	return 0
+}
+
+// A callKind is what a function's name says of its arguments.
+type callKind struct {
+	secret  bool // it has a secret's name: checkToken
+	setter  bool // and takes any string for one: setPassword
+	login   bool // it takes a user and then a password
+	keyed   bool // it may take a key: connect, NewClient
+	creates bool // it is some other constructor
+	lookup  bool // it takes a name: getPassword
+}
+
+// callKindOf judges the function text[start:end].
+func callKindOf(text string, start, end int) (call callKind) {
+	function := functionName(text, start, end)
+	words := appendWords(make(nameWords, 0, maxNameWords), function)
+	if len(words) == 0 || isIDName(function) && !keyedWords[words[0]] {
+		return call
+	}
+	verb, noun, kind := words[len(words)-1], words[0], classifyName(function)
+	call.lookup = isLookup(function)
+	call.secret = kind >= nameAmbiguous && kind != namePayload
+	if kind == nameVague {
+		call.secret = verb == "set"
+	}
+	isKeyName := len(words) <= 2 && noun == "key"
+	sets := isAnyOf(verb, "set", "with") || isPasswordName(function) || isKeyName
+	call.setter = call.secret && sets && !call.lookup
+	call.login = slices.ContainsFunc(words, loginWords.has) || function == "getConnection"
+	call.keyed = keyedWords[noun] && !strings.EqualFold(function, "hash") || strings.Contains(text[start:end], "crypt")
+	call.keyed = call.keyed || strings.Contains(windowAt(text, end), `".toCharArray(`) // as Java passes a password
+	call.creates = classAt(function, 0)&classUpper != 0 && !call.lookup && hasLongWord(windowAt(text, end))
+	return call
+}
+
+// hides reports whether an argument at that position is a secret. isLast says that no string follows it.
+func (call callKind) hides(content string, position int, isLast bool) bool {
+	afterUser := position == 2 || position > 0 && !call.lookup
+	isPassword := call.setter || call.login && afterUser
+	switch {
+	case isPassword && isLast:
+		isPrompt := hasAnySuffix(strings.TrimSpace(content), ":", "?") && isPlainWords(strings.TrimRight(content, "? "))
+		return !isPrompt
+	case call.secret && !call.lookup:
+		return isLast && looksLikePassword(content) || looksOpaque(content)
+	case call.keyed && isUUID(content):
+		return isLast && position == 0
+	case call.secret || call.login || call.keyed:
+		return looksOpaque(content) && !isAddress(content)
+	}
+	return classesIn(content)&classLetter == classLetter && looksGenerated(content)
 }
 
 // markCall marks the secrets among the arguments of the function text[start:end]:
@@ -311,40 +398,17 @@ func (s *secretScan) markCall(start, end int) {
 	if !strings.ContainsAny(windowAt(s.text, end), "\"'`") {
 		return
 	}
-	function := functionName(s.text, start, end)
-	words := appendWords(make(nameWords, 0, maxNameWords), function)
-	if len(words) == 0 || isIDName(function) && !keyedWords[words[0]] {
+	call := callKindOf(s.text, start, end)
+	if call == (callKind{lookup: call.lookup}) {
 		return
 	}
-	verb, kind := words[len(words)-1], classifyName(function)
-	isSecret := kind >= nameAmbiguous && kind != namePayload || kind == nameVague && verb == "set"
-	isLogin := slices.ContainsFunc(words, loginWords.has) || function == "getConnection"
-	isKeyed := keyedWords[words[0]] && !strings.EqualFold(function, "hash") || strings.Contains(s.text[start:end], "crypt")
-	isConstructor := classAt(function, 0)&classUpper != 0 && !isLookup(function) && hasLongWord(windowAt(s.text, end))
-	if !isSecret && !isLogin && !isKeyed && !isConstructor {
-		return
-	}
-	isSetter := verb == "set" || verb == "with" || isPasswordName(function) || len(words) <= 2 && words[0] == "key"
-	takesAny := isSecret && isSetter && !isLookup(function)
 	arguments, _ := readExpression(s.text[:bracketEnd(s.text, end)], end)
 	for i, found := range arguments {
 		content := s.text[found.from:found.to]
-		if staysInCode(found, content, nameSecret) || found.label != "" {
+		if found.label != "" || staysInCode(found, content, nameSecret) {
 			continue
 		}
-		isLast := i == len(arguments)-1
-		var goes bool
-		switch {
-		case isLogin && found.position > 0 && isLast && (!isLookup(function) || found.position == 2), takesAny && isLast:
-			goes = !strings.Contains(content, " ") || !isPlainWords(content) || verb == "set"
-		case isSecret && !isLookup(function):
-			goes = isLast && looksLikePassword(content) || looksOpaque(content)
-		case isSecret || isLogin || isKeyed:
-			goes = looksOpaque(content) && !isAddress(content) || isKeyed && isUUID(content) && len(arguments) == 1
-		default:
-			goes = len(content) >= 16 && classesIn(content)&classLetter == classLetter && looksGenerated(content)
-		}
-		if goes {
+		if call.hides(content, found.position, i == len(arguments)-1) {
 			s.mark(found.from, found.to)
 		}
 	}
@@ -385,7 +449,7 @@ func bracketEnd(text string, start int) int {
 func functionName(text string, start, end int) string {
 	name := text[start:end]
 	function := name[strings.LastIndexByte(name, '.')+1:]
-	if !slices.Contains([]string{"new", "New", "of", "from", "create"}, function) {
+	if !isAnyOf(function, "new", "New", "of", "from", "create") {
 		return function
 	}
 	before := strings.TrimRight(windowBefore(text, end-len(function)), ".:")
@@ -429,8 +493,8 @@ func (s *secretScan) markOperand(name string, at int, separator separator) int {
 	content := head[1:quotedEnd(head, 0)]
 	operator := strings.TrimRight(windowBefore(s.text, at), " ")
 	// A parser's tokens are compared with words, and a sentence may have an "or".
-	isWeak := separator == operatorSeparator && (strings.HasSuffix(operator, "=") && !isPasswordName(name) || isSecretName(content))
-	if isWeak && !looksLikePassword(content) {
+	isWeak := strings.HasSuffix(operator, "=") && !isPasswordName(name) || isSecretName(content)
+	if separator == operatorSeparator && isWeak && !looksLikePassword(content) {
 		return 0
 	}
 	return s.markValue(at, kind)

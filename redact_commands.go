@@ -94,7 +94,7 @@ var (
 	settingVerbs = newWordSet(`set setx setenv config configure env arg #define put add`)
 
 	// secretReaders take a secret on their standard input.
-	secretReaders = newWordSet(`chpasswd passwd smbpasswd kinit cryptsetup vncpasswd htpasswd secret-tool encrypt_string login
+	secretReaders = newWordSet(`chpasswd passwd smbpasswd kinit cryptsetup vncpasswd htpasswd secret-tool encrypt_string login signin
 		--with-token --with-api-key --passphrase-fd --password-fd`)
 )
 
@@ -115,10 +115,10 @@ func programName(word string) string {
 	return strings.ToLower(word[start:])
 }
 
-// A secretArgument is a word of a command that is a secret from an offset on.
+// A secretArgument is the part of a command's word that is a secret.
 type secretArgument struct{ word, from, to int }
 
-// A command is the words of one command, without their quotes, and the secrets found among them.
+// A commandLine is the words of one command, without their quotes, and the secrets found among them.
 type commandLine struct {
 	words   []string
 	secrets []secretArgument
@@ -159,7 +159,7 @@ func (c *commandLine) findSecretArguments() {
 	onFiles := fileCommands[c.at(0)]
 	for i, word := range c.words {
 		onFiles = onFiles && word != "-exec"
-		isOption := slices.Contains([]string{"-u", "-h", "-U", "-n", "--name", "--host", "--user", "--username"}, c.at(i-1))
+		isOption := isAnyOf(c.at(i-1), "-u", "-h", "-U", "-n", "--name", "--host", "--user", "--username")
 		if next := programName(word); programsByName[next] != nil && !onFiles && !isOption {
 			rules, name = programsByName[next], next
 		} else if name == "sshpass" && (!isFlag(word) || len(c.secrets) > 0) {
@@ -181,7 +181,9 @@ func (c *commandLine) findSecretArguments() {
 		if setting {
 			c.findSetting(i)
 		}
-		loggingIn = loggingIn || word == "login" && i > 0 && !onFiles
+		if word == "login" && i > 0 && !onFiles {
+			loggingIn = true
+		}
 		setting = setting || settingVerbs.has(word) || strings.HasSuffix(word, ":set")
 		storing = storing || storesSecret(c.at(i-1), word)
 	}
@@ -191,7 +193,10 @@ func (c *commandLine) applyRule(rule *program, i int) {
 	word := c.words[i]
 	if rule.after != nil && len(word) <= scanWindow {
 		distance := rule.after[programName(word)]
-		if operand := c.at(i + distance); distance > 0 && !isOneOf(operand, 0, "-/") && !statusWords.has(operand) {
+		isTitle := classAt(word, 0)&classUpper != 0 && spanOf(word, 1, classLower) == len(word) // as in somebody's name
+		operand := c.at(i + distance)
+		isOperand := !isOneOf(operand, 0, "-/") && !statusWords.has(operand)
+		if distance > 0 && isOperand && !isTitle {
 			c.takeOperand(i, distance)
 		}
 	}
@@ -204,12 +209,17 @@ func (c *commandLine) applyRule(rule *program, i int) {
 			at, from = i+1, 0
 		}
 		value := c.at(at)[from:]
-		if at > i && (isFlag(value) && !looksLikePassword(strings.ReplaceAll(value, "=", "-")) || rule.joinedOnly && !looksLikePassword(value)) {
+		isOtherWord := isFlag(value) || rule.joinedOnly
+		if at > i && isOtherWord && !looksLikePassword(strings.ReplaceAll(value, "=", "-")) {
 			continue
 		}
 		_, password, hasPassword := cutAny(value, rule.separators)
 		isPorts := strings.Contains(value, ":") && isNumeric(value)
-		if rule.separators == "" && !isPorts || hasPassword && !isReference(strings.Trim(password, `"'`)) {
+		isSecret := !isPorts
+		if rule.separators != "" { // a key may also stand as the user, with no password
+			isSecret = hasPassword && !isReference(strings.Trim(password, `"'`)) || looksGenerated(value)
+		}
+		if isSecret {
 			c.take(at, from)
 		}
 	}
@@ -269,14 +279,16 @@ func (c *commandLine) findInAnyCommand(i int) {
 		return
 	}
 	head := c.words[:min(i, 4)]
-	isSetting := i == len(c.words)-1 && slices.ContainsFunc(head, func(word string) bool { return word == "config" || word == "mkpasswd" })
+	isSetting := i == len(c.words)-1 && slices.ContainsFunc(head, func(word string) bool { return isAnyOf(word, "config", "mkpasswd") })
 	isRedisRule := word[0] == '>' && slices.ContainsFunc(head, func(word string) bool { return strings.EqualFold(word, "setuser") })
-	if !isSetting && !isRedisRule && before != "-p" && before != "-P" && !strings.HasPrefix(before, "/user:") {
+	isFlagged := isAnyOf(before, "-p", "-P") || strings.HasPrefix(before, "/user:")
+	if !isSetting && !isRedisRule && !isFlagged {
 		return
 	}
 	password := word[spanBefore(word, len(word), classWord):]
 	isMixed := classesIn(password)&classLetter == classLetter && !strings.Contains(word, "/")
-	if looksOpaque(password) && (isMixed || isSetting && strings.Contains(before, "auth")) && !idWords[lastWord(before)] {
+	isNoDigest := isMixed || isSetting && strings.Contains(before, "auth")
+	if looksOpaque(password) && isNoDigest && !idWords[lastWord(before)] {
 		c.take(i, len(word)-len(password))
 	}
 }
@@ -293,7 +305,8 @@ func (c *commandLine) findOwnOperand(name string, i int) {
 		login, _, hasDatabase := strings.Cut(word, "@")
 		user, password, _ := strings.Cut(login, "/")
 		isLogin := hasDatabase || name != "sql" && !strings.ContainsAny(password, "./")
-		if isLogin && user != "" && password != "" && !isReference(password) {
+		hasPassword := password != "" && !isReference(password)
+		if isLogin && user != "" && hasPassword {
 			c.secrets = append(c.secrets, secretArgument{i, len(user) + 1, len(login)})
 		}
 	}
@@ -316,9 +329,11 @@ func (c *commandLine) findInLogin(i int) {
 	if word == "-p" || isFlag(word) && !isPlainWords(strings.ReplaceAll(word, "=", " ")) {
 		c.applyRule(&loginRule, i)
 	}
-	isOption := len(before) == 2 && before != "-t" && before != "-k" || describingWords[lastWord(before)] || isIDName(before)
+	isShortOption := len(before) == 2 && !isAnyOf(before, "-t", "-k")
+	isOption := isShortOption || describingWords[lastWord(before)] || isIDName(before)
 	isArgument := before == "login" || isFlag(before) && !isOption
-	if isArgument && !isFlag(word) && !isAddress(word) && !strings.Contains(word, "=") && looksOpaque(word) {
+	isOther := isFlag(word) || isAddress(word) || strings.Contains(word, "=")
+	if isArgument && !isOther && looksOpaque(word) {
 		c.take(i, 0)
 	}
 }
@@ -337,7 +352,8 @@ func isAddress(text string) bool {
 func (c *commandLine) findSetting(i int) {
 	name, value := c.words[i], c.at(i+1)
 	name = name[spanBefore(name, len(name), className):]
-	if value == "" || isFlag(c.words[i]) || isFlag(value) || strings.Contains(value, "=") && !looksGenerated(value) {
+	isPair := strings.Contains(value, "=") && !looksGenerated(value)
+	if isFlag(c.words[i]) || isFlag(value) || isPair {
 		return
 	}
 	kind := classifyName(name)
@@ -347,9 +363,12 @@ func (c *commandLine) findSetting(i int) {
 	// "set GITHUB_TOKEN first" is a sentence.
 	isLast := c.at(i+2) == "" || isFlag(c.at(i+2))
 	verb := c.at(i - 1)
-	isCommand := verb == "ENV" || verb == "setx" || verb == "#define" || strings.HasPrefix(strings.ToLower(c.at(i-2)), "config") && strings.EqualFold(verb, "set")
+	isConfigSet := strings.HasPrefix(strings.ToLower(c.at(i-2)), "config") && strings.EqualFold(verb, "set")
+	isCommand := isConfigSet || isAnyOf(verb, "ENV", "setx", "#define")
+	takesAnyWord := isCommand && isLast && !statusWords.has(value)
 	isNear := settingVerbs.has(verb) || isFlag(verb) || isLast
-	if isNear && looksLikePassword(value) && !isAddress(value) && !isAbsolutePath(value) || isCommand && isLast && !statusWords.has(value) {
+	isPassword := looksLikePassword(value) && !isAddress(value) && !isAbsolutePath(value)
+	if takesAnyWord || isNear && isPassword {
 		c.take(i+1, 0)
 	}
 }
@@ -358,7 +377,7 @@ func (c *commandLine) findSetting(i int) {
 func storesSecret(noun, verb string) bool {
 	switch noun {
 	case "secret", "secrets", "user-secrets", "kv":
-		return slices.Contains([]string{"set", "put", "create", "add", "versions", "generic"}, verb)
+		return isAnyOf(verb, "set", "put", "create", "add", "versions", "generic")
 	case "secretsmanager":
 		return verb == "create-secret" || verb == "put-secret-value"
 	}
@@ -371,12 +390,14 @@ func (c *commandLine) findInSecretStore(i int) {
 	pair, isLiteral := strings.CutPrefix(word, "--from-literal=")
 	isOperand := !isFlag(word) && (!isFlag(before) || before == "--from-literal")
 	name, value, isPair := strings.Cut(pair, "=")
+	hasSecret := isPair && !hasAnyPrefix(value, "@", "-") && !describingWords[lastWord(name)]
+	isLastValue := i == len(c.words)-1 && !storesSecret(c.at(i-2), before)
 	switch {
 	case before == "-b" || before == "--value":
 		c.take(i, 0)
-	case isPair && (isLiteral || isOperand) && !hasAnyPrefix(value, "@", "-") && !describingWords[lastWord(name)]:
+	case hasSecret && (isLiteral || isOperand):
 		c.take(i, len(word)-len(value))
-	case isOperand && i == len(c.words)-1 && !storesSecret(c.at(i-2), before) && looksOpaque(word):
+	case isOperand && isLastValue && looksOpaque(word):
 		c.take(i, 0)
 	}
 }
@@ -388,12 +409,12 @@ func (c *commandLine) readsSecret() bool {
 	}
 	for i, word := range c.words {
 		before := c.at(i - 1)
-		fromStdin := word == "-" || word == "stdin" || word == "/dev/stdin"
+		fromStdin := isFlag(before) && isAnyOf(word, "-", "stdin", "/dev/stdin")
 		switch {
 		case secretReaders[word], storesSecret(before, word), before == "env" && word == "add",
 			before == "sudo" && isFlag(word) && strings.Contains(word, "S"),
 			isFlag(word) && strings.Contains(word, "stdin") && classifyName(strings.Replace(word, "stdin", "", 1)) >= nameVague,
-			fromStdin && isFlag(before) && (isPasswordName(before) || classifyName(strings.TrimSuffix(before, "-file")) >= nameAmbiguous):
+			fromStdin && (isPasswordName(before) || classifyName(strings.TrimSuffix(before, "-file")) >= nameAmbiguous):
 			return true
 		}
 	}
@@ -403,7 +424,7 @@ func (c *commandLine) readsSecret() bool {
 // findPrinted takes what an echo or printf prints.
 func (c *commandLine) findPrinted() {
 	start := slices.IndexFunc(c.words, func(word string) bool {
-		return slices.Contains([]string{"echo", "printf", "yes", "write-output"}, programName(word))
+		return isAnyOf(programName(word), "echo", "printf", "yes", "write-output")
 	})
 	for i := start + 1; start >= 0 && i < len(c.words); i++ {
 		if isPrinted(c.words[i]) {
@@ -415,8 +436,7 @@ func (c *commandLine) findPrinted() {
 // isPrinted reports whether an argument of echo or printf is more than a flag, a format or an answer.
 func isPrinted(word string) bool {
 	isFormat := strings.Contains(word, "%s") && len(strings.Trim(word, `%s\n: `)) == 0
-	isAnswer := word == "y" || word == "n" || word == "yes" || word == "no"
-	return !isFormat && !isAnswer && word != "-n" && word != "-e" && word != "-ne" && word != "-en"
+	return !isFormat && !isAnyOf(word, "y", "n", "yes", "no", "-n", "-e", "-ne", "-en")
 }
 
 // redactArguments redacts an array as the arguments of a program, or with none, as a whole command.
@@ -472,6 +492,7 @@ func (s *secretScan) findInCommands(start, end, depth int) {
 		isFed := slices.ContainsFunc(c.words, func(word string) bool { return strings.HasPrefix(word, "<<") })
 		if (isFed || len(source.words) > 0) && c.readsSecret() {
 			source.findPrinted()
+			s.markHereInput(&source, text, i)
 			s.markSecrets(&source)
 			source.words = nil
 			s.markHereInput(&c, text, i)
@@ -516,7 +537,7 @@ func (s *secretScan) readCommand(c *placedCommand, text string, i, depth int) in
 			i += strings.IndexByte(text[i:], '\n') + 1
 		case text[i] == '\n' && !hasAnySuffix(text[:i], `",`, "',"), isOneOf(text, i, ";|&]"):
 			return i
-		case text[i] <= ' ' || isOneOf(text, i, ",(){}:") || text[i] == '[' && !strings.HasPrefix(text[i:], redacted):
+		case text[i] <= ' ', isOneOf(text, i, ",(){}:"), text[i] == '[' && !strings.HasPrefix(text[i:], redacted):
 			i++
 		default:
 			from, to, end := s.readWord(text, i, depth)
@@ -532,7 +553,8 @@ func (s *secretScan) readCommand(c *placedCommand, text string, i, depth int) in
 func (s *secretScan) readWord(text string, start, depth int) (from, to, end int) {
 	for end = start; end < len(text) && text[end] > ' '; end++ {
 		c := text[end]
-		if c == '|' && !looksLikePassword(text[end+1:identifierEnd(text, end+1)]) && text[start] != '-' || isOneOf(text, end, ";|&") && startsCommand(text, end) {
+		isPipe := c == '|' && text[start] != '-' && !looksLikePassword(text[end+1:identifierEnd(text, end+1)])
+		if isPipe || isOneOf(text, end, ";|&") && startsCommand(text, end) {
 			break
 		}
 		if byteClasses[c] != classQuote {
@@ -555,10 +577,8 @@ func (s *secretScan) readWord(text string, start, depth int) (from, to, end int)
 		if depth > 0 && strings.Contains(text[end:closing], " ") {
 			s.findInCommands(end+1, closing, depth-1)
 		}
-		if end == start && classAt(text, closing+1)&(classAlnum|classQuote) == 0 && !isOneOf(text, closing+1, ":@/") {
-			return start + 1, closing, closing + 1
-		}
-		if end == start && isOneOf(text, closing+1, ":") { // a key in JSON
+		goesOn := classAt(text, closing+1)&(classAlnum|classQuote) != 0 || isOneOf(text, closing+1, "@/")
+		if end == start && !goesOn {
 			return start + 1, closing, closing + 1
 		}
 		end = closing

@@ -4,6 +4,9 @@ import "testing"
 
 func TestRedactPasswordsInCommands(t *testing.T) {
 	checkRedactedText(t, rows(`
+		snowsql -a x -u y -P «‹a16›»
+		poetry config http-basic.repo ann «‹a16›»
+		curl -su «‹h32›»: https://a.example/
 		mysqldump -u root -p«swordfish» app > app.sql
 		mariadb -uroot -p'«a b»' -e 'select 1'
 		/usr/bin/mysql -h db -p «‹a12›» app
@@ -57,6 +60,7 @@ func TestRedactPasswordsInCommands(t *testing.T) {
 
 func TestRedactWhatIsPipedAsASecret(t *testing.T) {
 	checkRedactedText(t, rows(`
+		cat <<EOF | docker login --password-stdin⏎«‹a16›»⏎EOF
 		echo «swordfish» | docker login -u ci --password-stdin
 		echo -n "«‹a12›»"|gh auth login --with-token
 		printf '%s' '«‹a12›»' | podman login --password-stdin r.example

@@ -38,6 +38,9 @@ func (s *secretScan) markLabelled(start, end int) int {
 			return stop
 		}
 	}
+	if name == "BY" && isOneOf(text, end, "\r\n") { // SQL may break its line anywhere
+		at, separator = min(spanOf(text, end, classSpace), len(text)-1), blankSeparator
+	}
 	isFlag := name[0] == '-'
 	switch separator {
 	case blankSeparator:
@@ -117,7 +120,8 @@ func (s *secretScan) markElement(start, end, at int) int {
 		return 0
 	}
 	content, _, _ := strings.Cut(windowAt(text, at), "<")
-	isPaired := isTag && (isValueName(name) || name == "string") && start < s.pairEnd
+	isValue := isValueName(name) || name == "string"
+	isPaired := isTag && isValue && start < s.pairEnd
 	if isTag && isPairLabel(name) && !isPaired {
 		s.notePair(at, content)
 	}
@@ -234,83 +238,16 @@ func (s *secretScan) markAssigned(start, end, at int, separator separator) int {
 	return s.markValue(at, kind)
 }
 
-// markNearName marks the word text[start:end] if it looks like a key, and a
-// secret's name stands a few words before it. This serves the sentences and the
-// syntaxes that no other rule knows: `Password → X`, `Dim token As String = "X"`.
-func (s *secretScan) markNearName(start, end int) int {
-	text, word := s.text, s.text[start:end]
-	if len(word) < 12 || s.isID || !isLoneKey(text, start, end) {
-		return 0
-	}
-	before := windowBefore(text, start)
-	isQuoted := classAt(text, start-1) == classQuote
-	lead := strings.TrimRight(before, " \"'`")
-	isLabelled := hasAnySuffix(lead, ":", "=") && !strings.HasSuffix(lead, "} =")
-	isAssigned := isLabelled && hasAnySuffix(lead, "=", `":`, "':")
-	stop := len(before)
-	for words := 0; words < 5; words++ {
-		for stop > 0 && classAt(before, stop-1)&(classAlnum|classWide) == 0 {
-			stop--
-		}
-		from := spanBefore(before, stop, className|classWide)
-		name, between := before[from:stop], before[stop:]
-		if name == "" || strings.Contains(between, "&&") {
-			return 0
-		}
-		if words == 0 && isLabelled && (isValueName(name) || hasAnyPrefix(name, "default", "fallback") || isTypeWord(name)) {
-			isLabelled, isAssigned = false, false
-		} else if words == 0 && (isAssigned || isIDName(name) || describingWords.has(name) && !isLabelled || placeWords.has(name)) {
-			return 0
-		}
-		if isNameOfKey(before, from, stop) {
-			// A digest in a sentence, or the value of a later field, is something else.
-			inSentence := !isQuoted && !isLabelled && classesIn(between)&classLetter != 0
-			isLaterField := isLabelled && strings.Count(between, ":")+strings.Count(between, "=") > 1
-			hasValue := strings.Contains(between, redacted) && !strings.HasSuffix(lead, ",")
-			if inSentence && classesIn(word)&classLetter != classLetter || isLaterField || hasValue {
-				return 0
-			}
-			return s.markValue(start, nameSecret)
-		}
-		stop = from
-	}
-	return 0
-}
-
-// placeWords come before an id or an address sooner than before a key.
-var placeWords = newWordSet(`for of by from in on at user account client app request session job run task`)
-
-// isLoneKey reports whether text[start:end] looks like a key, and is no part of a path, an address, a call or an id with a prefix.
-func isLoneKey(text string, start, end int) bool {
-	word := strings.TrimRight(text[start:end], ".")
-	if isOneOf(text, start-1, "/\\@$#%") || isOneOf(text, end, "/(@=:[") || strings.Contains(word, ".") {
-		return false
-	}
-	hasPrefix := isOneOf(word, spanOf(word, 0, classLower), "_-")
-	return !hasPrefix && looksOpaque(word) && !isIdentifier(word) && !isLabelledID(text, start)
-}
-
-// isNameOfKey reports whether text[start:end] is a secret's name, or the end of one.
-func isNameOfKey(text string, start, end int) bool {
-	name := text[start:end]
-	isKey := strings.EqualFold(name, "key") || strings.EqualFold(name, "api")
-	kind := max(classifyName(name), foreignKind(text[:end]))
-	return kind == nameSecret || kind == nameLikely && !strings.Contains(name, ".") ||
-		isKey && (endsKeyPhrase(text, start, end) || foreignKeyWords.has(wordBefore(text, max(0, start-len(" de")))))
-}
-
-// foreignKeyWords open "clave de API" and its like.
-var foreignKeyWords = newWordSet(`clave chave chiave`)
-
-func isHexOnly(text string) bool { return spanOf(text, 0, classHex) == len(text) }
-
 // isPattern reports whether the name at start is what grep or sed looks for, so that no value follows at at.
 func isPattern(text string, start, at int) bool {
-	if isOneOf(text, start-1, "/^") && isOneOf(text, at, "/") && classAt(text, at+2)&classAlnum == 0 {
-		return true
+	if isOneOf(text, start-1, "/^") && isOneOf(text, at, "/") {
+		return classAt(text, at+2)&classAlnum == 0 || hasAnySuffix(text[:start], "'s/", `"s/`, " s/")
 	}
 	if text[at-1] != ' ' {
 		return false
+	}
+	if hasAnyPrefix(text[at:], "-e ", ". ") {
+		return true
 	}
 	for range 4 {
 		word := nameBefore(text, start)
@@ -341,8 +278,8 @@ func (s *secretScan) labelKind(start, end int) nameKind {
 // isLabelledAfter knows what follows "value" in {"value":"…","name":"DB_PASSWORD"}.
 func isLabelledAfter(rest string) bool {
 	object, _, closed := strings.Cut(strings.ToLower(rest), "}")
-	_, label, found := strings.Cut(object, `"name":`)
-	return closed && found && !strings.Contains(object, "{") && isSecretName(strings.Trim(label, `" `))
+	_, label, _ := strings.Cut(object, `"name":`)
+	return closed && !strings.Contains(object, "{") && isSecretName(strings.Trim(label, `" `))
 }
 
 // isSessionID knows session_id and "session id". In text that is a cookie more
@@ -358,7 +295,7 @@ func isSessionID(text string, start, end int) bool {
 // endsKeyPhrase reports whether text[start:end] is the second word of "API key", "recovery code" or the like.
 func endsKeyPhrase(text string, start, end int) bool {
 	word, before := strings.ToLower(strings.Trim(text[start:end], "_")), strings.ToLower(wordBefore(text, start))
-	return word == "key" && secretKeyKinds[before] || before != "" && secretPairs[before+"."+word]
+	return word == "key" && secretKeyKinds[before] || secretPairs[before+"."+word]
 }
 
 // isProse reports whether the colon after the name text[start:end] is that of
@@ -372,7 +309,7 @@ func isProse(text string, start, end, at int, kind nameKind) bool {
 	switch {
 	case kind == namePayload:
 		return text[end] == ':' // read body: EOF
-	case name == "PASS", wordEnds && (statusWords.has(word) || word == "EOF" || word == "unbound"):
+	case name == "PASS", wordEnds && (statusWords.has(word) || isAnyOf(word, "EOF", "unbound", "Sorry")):
 		return true
 	case isNumeric(word):
 		isLineNumber := kind < nameSecret && strings.Contains(name, ".")          // token.go:12
@@ -411,7 +348,8 @@ func opensSentence(name, word, rest string) bool {
 	isQuotation := isOneOf(next, 0, "\"'/")
 	next = next[:spanOf(next, 0, classAlnum)]
 	goesOn := spaced && (isQuotation || isPlainWords(next))
-	if !isWord || !goesOn || authSchemes.has(word) && !statusWords.has(next) && !errorWords.has(next) {
+	isScheme := authSchemes.has(word) && !statusWords.has(next) && !errorWords.has(next)
+	if !isWord || !goesOn || isScheme {
 		return false
 	}
 	isPhrase := hasAnySuffix(strings.ToLower(name), "phrase", "mnemonic", "authorization")
@@ -420,7 +358,8 @@ func opensSentence(name, word, rest string) bool {
 		return !mayBePassword && (!isPhrase || statusWords.has(next))
 	}
 	isSubject := next == "was" || next == "is" // secret: swordfish was rejected
-	return !isPasswordName(name) && !isPhrase && !isSubject && classesIn(next)&classLetter != 0
+	mayBeWord := isPasswordName(name) || isPhrase
+	return !mayBeWord && !isSubject && classesIn(next)&classLetter != 0
 }
 
 // isErrorCode knows invalid_grant and access_denied.
@@ -440,7 +379,9 @@ func (s *secretScan) markAfterWord(start, end, at int) int {
 		}
 	}
 	// Most words are followed by another, and are dismissed here.
-	if next := spanOf(text, at, classLower); !bearer && next-at < 12 && isOneOf(text, next, " \n") && text[at:next] != "is" {
+	next := text[at:spanOf(text, at, classLower)]
+	isShortWord := len(next) < 12 && isOneOf(text, at+len(next), " \n")
+	if isShortWord && next != "is" && !bearer {
 		return 0
 	}
 	if !basic && s.labelKind(start, end) != nameSecret && !isSessionID(text, start, end) {
@@ -460,7 +401,7 @@ func (s *secretScan) markAfterWord(start, end, at int) int {
 	var isCredential bool
 	switch {
 	case classAt(head, 0)&classToken == 0:
-	case !bearer && !basic && isOneOf(head, 0, "/") && isRouteWord(head[1:spanOf(head, 1, classWord)]):
+	case isOneOf(head, 0, "/") && isRouteWord(head[1:spanOf(head, 1, classWord)]) && !bearer:
 	case isAuthParameter(head, text[at+len(head):]):
 	case bearer && !strings.HasSuffix(strings.TrimRight(text[max(0, start-8):start], "=: "), "type"):
 		isKnownWord := statusWords.has(head) || bearerWords.has(head) || authMethods.has(head)
@@ -500,8 +441,10 @@ func (s *secretScan) markInStatement(start, end, at int) int {
 	var isSecret bool
 	switch {
 	case strings.EqualFold(text[start:end], "by"):
-		isStatement := isQuoted || text[start:end] == "BY" || wordBack(3) == "user" || looksOpaque(head[from:to])
-		isSecret = (wordBack(1) == "identified" || wordBack(3) == "identified") && isStatement && !strings.EqualFold(head[from:to], "password")
+		isSQL := text[start:end] == "BY" || wordBack(3) == "user"
+		isValue := isQuoted || isSQL || looksOpaque(head[from:to])
+		isIdentified := isAnyOf("identified", wordBack(1), wordBack(3))
+		isSecret = isIdentified && isValue && !strings.EqualFold(head[from:to], "password")
 	case wordBack(1) == "set" && hasAnyPrefix(head, "FOR ", "for "): // SET PASSWORD FOR ann = '…'
 		if equals := strings.Index(head, "= '"); equals >= 0 {
 			at, isSecret = at+equals+len("= "), true
@@ -535,7 +478,8 @@ func (s *secretScan) markSpaced(start, end, at int, kind nameKind) int {
 	text, lower := s.text, strings.ToLower(s.text[start:end])
 	word := text[at:spanOf(text, at, classWord)]
 	next := skipBlanks(text, at+len(word))
-	spaced := word != "" && next > at+len(word) && next < len(text) && !isOneOf(text, next, "&|;<>\n")
+	goesOn := next < len(text) && !isOneOf(text, next, "&|;<>\n")
+	spaced := word != "" && next > at+len(word) && goesOn
 	isScheme := spaced && authSchemes.has(word)
 	mayBeScheme := isScheme || spaced && isPlainWords(word)
 	switch {

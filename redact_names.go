@@ -136,7 +136,7 @@ var (
 		file directory open read write stat dial get post parse parsing invalid incomplete insufficient
 		mandatory optional deprecated disabled found only at if when for to of in either neither does did
 		has have had are were already still never nothing ensure extra syntax integer unary division
-		exit exec line account user server no such password passwords secrets header inappropriate contains exceeds matches leave return`)
+		exit exec line account user server no such password passwords secrets header inappropriate sorry contains exceeds matches leave return`)
 
 	// actionWords end a scope or an event's name, as in secrets:read.
 	actionWords = newWordSet(`read write get set list create update delete admin manage rotate refresh revoke issue`)
@@ -257,7 +257,7 @@ func classifyName(name string) nameKind {
 // The names of secrets that are not written in ASCII. Many of these scripts have
 // no spaces, so they are known by how a label ends.
 var (
-	foreignPasswords = strings.Split("contraseña,hasło,lösenord,jelszó,şifre,şifresi,mật khẩu,пароль,пароля,паролем,парола,лозинка,"+
+	foreignPasswords = strings.Split("contraseña,hasło,lösenord,jelszó,şifre,şifresi,şifreniz,mật khẩu,пароль,пароля,паролем,парола,лозинка,"+
 		"κωδικός,κωδικός πρόσβασης,كلمة المرور,كلمة السر,رمز عبور,گذرواژه,סיסמה,סיסמא,पासवर्ड,পাসওয়ার্ড,รหัสผ่าน,"+
 		"密码,密碼,口令,パスワード,パスフレーズ,暗証番号,비밀번호,암호,패스워드", ",")
 	foreignTokens = strings.Split("токен,токен доступа,секрет,ключ доступа,ключ api,api-ключ,api ключ,секретный ключ,"+
@@ -385,7 +385,8 @@ func flagKind(flag, argument string) nameKind {
 		user, password, found := strings.Cut(argument, ":")
 		isIDs := user == password || isNumeric(argument)
 		isPlace := found && (strings.HasPrefix(password, "//") || isAbsolutePath(argument))
-		if found && !isIDs && !isPlace && !isReference(strings.Trim(password, `"'`)) {
+		hasPassword := found && !isReference(strings.Trim(password, `"'`))
+		if hasPassword && !isIDs && !isPlace {
 			return nameSecret
 		}
 		return namePlain
@@ -404,5 +405,6 @@ func flagKind(flag, argument string) nameKind {
 func isVariableName(text string) bool {
 	isJoined := strings.Contains(text, "_") && text == strings.ToUpper(text)
 	isCamel := classAt(text, 0)&classLower != 0 && classesIn(text)&classUpper != 0
-	return (isJoined || isCamel) && isPlainWords(text) && isSecretName(text)
+	hasWords := isJoined || isCamel
+	return hasWords && isPlainWords(text) && isSecretName(text)
 }

@@ -1,7 +1,8 @@
 package main
 
 // Telling what a machine generated from what a person wrote, and finding the
-// keys that have no label and no known shape by that alone.
+// keys that have no known shape by that: long ones anywhere, and shorter ones
+// soon after a secret's name.
 
 import (
 	"cmp"
@@ -110,6 +111,99 @@ func isLabelledID(text string, start int) bool {
 var publicPrefixes = [...]string{
 	"sha1-", "sha256-", "sha384-", "sha512-", "h1:", "AAAAC3NzaC1", "AAAAB3NzaC1", "z6Mk", "req_", "chatcmpl-",
 }
+
+// markNearName marks the word text[start:end] if it looks like a key, and a
+// secret's name stands a few words before it. This serves the sentences and the
+// syntaxes that no other rule knows: `Password → X`, `Dim token As String = "X"`.
+func (s *secretScan) markNearName(start, end int) int {
+	const maxWordsBetween = 4
+	text, word := s.text, s.text[start:end]
+	if len(word) < 12 || s.isID || !isLoneKey(text, start, end) {
+		return 0
+	}
+	before := windowBefore(text, start)
+	from, stop := lastNameIn(before)
+	isOther, isLabelled := readLead(before[from:stop], strings.TrimRight(before, " \"'`"))
+	if isOther {
+		return 0
+	}
+	for words := 0; !isNameOfKey(before, from, stop); words++ {
+		if from == 0 || words == maxWordsBetween {
+			return 0
+		}
+		from, stop = lastNameIn(before[:from])
+	}
+	between := before[stop:]
+	isBare := classAt(text, start-1) != classQuote && !isLabelled
+	switch {
+	case strings.Contains(between, "&&"):
+	case isBare && classesIn(between)&classLetter != 0 && classesIn(word)&classLetter != classLetter: // a digest in a sentence
+	case isLabelled && strings.Count(between, ":")+strings.Count(between, "=") > 1: // a later field
+	case strings.Contains(between, redacted) && !strings.HasSuffix(strings.TrimRight(between, ` "'`), ","): // the name has its value
+	default:
+		return s.markValue(start, nameSecret)
+	}
+	return 0
+}
+
+// lastNameIn returns the bounds of the last name in text, in any script.
+func lastNameIn(text string) (start, end int) {
+	end = len(text)
+	for end > 0 && classAt(text, end-1)&(classAlnum|classWide) == 0 {
+		end--
+	}
+	return spanBefore(text, end, className|classWide), end
+}
+
+// readLead judges the name just before a word that looks like a key, and the text
+// up to that word. It says whether they make the word something else, such as an
+// id or another field's value, and whether the name is the word's label.
+func readLead(name, lead string) (isOther, isLabelled bool) {
+	isLabelled = hasAnySuffix(lead, ":", "=") && !strings.HasSuffix(lead, "} =")
+	isNeutral := isValueName(name) || hasAnyPrefix(name, "default", "fallback") || isTypeWord(name)
+	switch {
+	case isLabelled && isNeutral:
+		return false, false
+	case isIDName(name) || placeWords.has(name):
+		return true, isLabelled
+	case isLabelled:
+		return hasAnySuffix(lead, "=", `":`, "':"), true
+	}
+	return describingWords.has(name), false
+}
+
+// placeWords come before an id or an address sooner than before a key.
+var placeWords = newWordSet(`for of by from in on at user account client app request session job run task`)
+
+// isLoneKey reports whether text[start:end] looks like a key, and is no part of a path, an address, a call or an id with a prefix.
+func isLoneKey(text string, start, end int) bool {
+	word := strings.TrimRight(text[start:end], ".")
+	if isOneOf(text, start-1, "/\\@$#%") || isOneOf(text, end, "/(@=:[") || strings.Contains(word, ".") {
+		return false
+	}
+	hasPrefix := isOneOf(word, spanOf(word, 0, classLower), "_-")
+	if hasPrefix || !looksOpaque(word) {
+		return false
+	}
+	return !isIdentifier(word) && !isLabelledID(text, start)
+}
+
+// isNameOfKey reports whether text[start:end] is a secret's name, or the end of one.
+func isNameOfKey(text string, start, end int) bool {
+	name := text[start:end]
+	switch max(classifyName(name), foreignKind(text[:end])) {
+	case nameSecret:
+		return true
+	case nameLikely:
+		return !strings.Contains(name, ".")
+	case nameVague:
+		return endsKeyPhrase(text, start, end)
+	}
+	return name == "API" && foreignKeyWords.has(wordBefore(text, max(0, start-len(" de"))))
+}
+
+// foreignKeyWords open "clave de API" and its like.
+var foreignKeyWords = newWordSet(`clave chave chiave`)
 
 // looksRandom reports whether a run of mixed case is more like a key than like a name.
 func looksRandom(run string) bool {
@@ -308,3 +402,5 @@ func isBasicCredential(text string) bool {
 	isPadded := len(text) >= 8 && len(text)%4 == 0 && !isPlainWords(text)
 	return isUserAndPassword || isPadded || looksGenerated(text)
 }
+
+func isHexOnly(text string) bool { return spanOf(text, 0, classHex) == len(text) }

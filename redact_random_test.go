@@ -50,3 +50,20 @@ func TestRedactMissesFewRandomKeys(t *testing.T) {
 		}
 	}
 }
+
+func TestAKeyShortlyAfterASecretsNameGoes(t *testing.T) {
+	checkRedactedText(t, rows(`
+		### API Key⏎«‹h32›»
+		Password → «‹a16›»
+		Das Passwort lautet «‹a16›»
+		Clave de API: «‹h32›»
+		public string ApiKey { get; set; } = "«‹h32›»";
+		Dim password As String = "«‹a16›»"
+		parser.add_argument("--api-key", default="«‹h32›»")
+		{"value":"«‹a16›»","name":"DB_PASSWORD"}
+		fixed the token refresh in ‹h40›
+		password reset for user ‹a28›
+		token refresh failed: cus_‹a14›
+		token=«x» document=‹a20›
+	`)...)
+}

@@ -218,8 +218,11 @@ func (shape *secretShape) match(text string, start, end int) secretSpan {
 	head := windowAt(text, end)
 	head = head[:spanOf(head, 0, shape.body)]
 	// sk-learn-k8s-operator only begins like a token.
-	mayBeName := end-start < 6 && shape.body&classDash != 0
-	if len(head) < shape.min || mayBeName && isHyphenatedName(head) || end-start < 6 && isCamelCaseName(head) {
+	if len(head) < shape.min {
+		return secretSpan{}
+	}
+	isName := shape.body&classDash != 0 && isHyphenatedName(head) || isCamelCaseName(head)
+	if isName && end-start < 6 {
 		return secretSpan{}
 	}
 	return secretSpan{start, spanBefore(text, spanOf(text, end, shape.body), classDot)}
@@ -364,11 +367,15 @@ func findJWT(text string, start, end int) secretSpan {
 // that no key follows is only what somebody searched for.
 func findPrivateKey(text string, start, end int) secretSpan {
 	const dashes = "-----"
-	label, _, _ := strings.Cut(windowAt(text, end), dashes)
+	label := windowAt(text, end)
+	label = label[:spanOf(label, 0, classUpper|classDigit|classSpace)]
+	if isOneOf(text, end, `+%_\`) { // its spaces are encoded
+		label, _, _ = strings.Cut(windowAt(text, end), dashes)
+	}
 	if !strings.Contains(label, "PRIVATE") {
 		return secretSpan{}
 	}
-	from := min(len(text), end+len(label)+len(dashes))
+	from := len(text) - len(strings.TrimPrefix(text[end+len(label):], dashes))
 	body, rest, _ := strings.Cut(text[from:], dashes)
 	hasKey := slices.ContainsFunc(strings.FieldsFunc(windowAt(body, 0), isNotBase64), looksOpaque) ||
 		strings.Contains(windowAt(body, 0), "Proc-Type") || strings.Contains(windowAt(body, 0), "Version:")
@@ -381,7 +388,7 @@ func findPrivateKey(text string, start, end int) secretSpan {
 		return secretSpan{}
 	}
 	for i := range len(body) {
-		if body[i] == ' ' && startsCommand(body, i+1) || body[i] == '\n' && isCommandLine(windowAt(body, i+1)) {
+		if endsUnclosed(body, i) {
 			return secretSpan{start, from + i}
 		}
 	}

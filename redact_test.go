@@ -136,7 +136,7 @@ func TestRedactKeepsTheProductsOwnDetails(t *testing.T) {
 func TestOrdinaryNamesAreNotSecrets(t *testing.T) {
 	maker := newSecretMaker(1)
 	for _, name := range strings.Split(maker.expand(`token-bot,mysql-agent,sdk-‹uuid›,api-‹uuid›,fc-‹h32›,‹h32›-us1,login,senha,Pat O'Neil,`+
-		`Clave Ventas,Secret Santa (EU),Password Team,Équipe clé,密码学小组,R&D | Auth,mysql admins,Ann "Pat" Lee`), ",") {
+		`Clave Ventas,Secret Santa (EU),Password Team,Équipe clé,密码学小组,R&D | Auth,mysql admins,Mariadb Password Team,Ann "Pat" Lee`), ",") {
 		equal(t, name+" is refused", changedByRedaction(name), false)
 		checkRedactedDetails(t, string(appendJSON(nil, objectValue(stringMember("name", name)))))
 	}
@@ -283,6 +283,8 @@ func BenchmarkRedact(b *testing.B) {
 	}{
 		{"ordinary", ordinaryMembers()},
 		{"error", append(ordinaryMembers(), stringMember("error", `Post "https://a.example/oauth/token": dial tcp 192.0.2.1:443: i/o timeout`))},
+		{"document", append(ordinaryMembers(), stringMember("file", maker.expand("/drive/v3/files/1‹a32›/permissions")))},
+		{"command", append(ordinaryMembers(), stringMember("command", `cd /srv/app && git pull --rebase && npm test -- --grep "login page" | tail -20`))},
 		{"secrets", append(ordinaryMembers(), stringMember("api_key", "x"), stringMember("error", maker.expand(`GET /x?a=1 with Bearer ‹a40› failed`)))},
 	} {
 		b.Run(c.name, func(b *testing.B) {

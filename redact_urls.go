@@ -126,8 +126,8 @@ func (s *secretScan) markBareUserInfo(start, end int) {
 	if colon < 0 || isOneOf(word, colon+1, `\/@`) || isNumeric(word[:at]) {
 		return // no password, a path or a time
 	}
-	if host == "" || strings.HasPrefix(host, "sha256:") || isVersion(host) {
-		return // an image or a package
+	if host == "" || hasAnyPrefix(host, "sha256:", "thread.", "unq.") || isVersion(host) {
+		return // an image, a chat in Teams or a package
 	}
 	from := spanBefore(word, colon, className)
 	user, password := word[from:colon], word[colon+1:at]
@@ -206,7 +206,7 @@ var (
 	// linkWords name routes whose address is the permission. There a UUID is a secret too.
 	linkWords = newWordSet(`hook hooks webhook webhooks buildhook deployhook incomingwebhook invite invites invitation
 		invitations reset resets resetpassword passwordreset password forgot recover recovery confirm confirmation verify
-		activate activation unlock magic magiclink unsubscribe heartbeat trigger`)
+		activate activation unlock magic magiclink unsubscribe heartbeat trigger ping deliver`)
 
 	// keyWords name routes that take a key, besides the names of secrets.
 	keyWords = newWordSet(`key keys tokens access rpc`)
@@ -222,7 +222,7 @@ var (
 	// keyHosts are labels of the hosts that take a key, or a hook's address, in the path.
 	keyHosts = newWordSet(`hook hooks webhook webhooks rpc infura alchemy alchemyapi quiknode ankr chainstack p2pify
 		getblock blastapi nodereal drpc tenderly blockpi hc-ping cronitor nosnch exchangerate-api pirateweather
-		darksky ftqq pushcut loggly`)
+		darksky ftqq pushcut loggly thegraph`)
 
 	// linkRoutes are followed by a secret, though no word in them says so.
 	linkRoutes = []string{"/integrations/deploy", "/receiver/v1/http", "/integration", "/api/push", "/v1/input"}
@@ -310,8 +310,7 @@ func (s *secretScan) markPath(start, end int, routes []secretSpan) []secretSpan 
 	}
 	first, _, _ := strings.Cut(strings.TrimLeft(text[start:], "./"), "/")
 	isWeb := strings.ContainsAny(first, ".:") && classAt(text, start)&classAlnum != 0 || strings.HasSuffix(text[:start], "://")
-	isTelling := isOneOf(text, start, "/.") || len(first) >= 4 || first == "api" || isAPIVersion(first)
-	if !isWeb && !isAirtableID(first) && !(isTelling && isRouteWord(first)) {
+	if !isWeb && !opensPath(first, isOneOf(text, start, "/.")) {
 		return routes // it may be base64
 	}
 	onKeyHost := isWeb && isKeyHost(first)
@@ -333,8 +332,9 @@ func (s *secretScan) markPath(start, end int, routes []secretSpan) []secretSpan 
 			routes = append(routes, secretSpan{at, stop})
 			isAPI = isAPI || isAPIVersion(segment)
 			next := routeKindOf(text[:stop], segment, isWeb || isAPI)
-			if next == routePlain && route < routeKey && isAPI && isNoun(segment) {
-				next = routeCollection // an API may name one in the singular
+			isSingular := isAPI && isNoun(segment) // an API may name a collection so
+			if next == routePlain && route < routeKey && isSingular {
+				next = routeCollection
 			}
 			if next != routePlain {
 				route, reach = next, maxSecretSegments
@@ -351,6 +351,14 @@ func (s *secretScan) markPath(start, end int, routes []secretSpan) []secretSpan 
 	return routes
 }
 
+// opensPath reports whether a text with slashes is a path, given its first segment and whether a slash or dot leads it.
+func opensPath(first string, isLed bool) bool {
+	if first == "api" || isAPIVersion(first) || isAirtableID(first) {
+		return true
+	}
+	return isRouteWord(first) && (isLed || len(first) >= 4)
+}
+
 // isRouteWord reports whether a segment is a word or a version, of a sort that base64 seldom spells.
 func isRouteWord(segment string) bool {
 	if len(segment) > scanWindow {
@@ -364,14 +372,16 @@ func isRouteWord(segment string) bool {
 		isLetters := spanOf(segment, 0, classLower|classDash|classDot) == len(segment)
 		return segment != "" && isLetters || isPlainWords(segment)
 	}
-	return len(segment) >= 5 && (isPlainWords(segment) || classes&classDigit == 0 && randomness(segment) < 0)
+	isCamelCase := classes&classDigit == 0 && randomness(segment) < 0
+	return len(segment) >= 5 && (isPlainWords(segment) || isCamelCase)
 }
 
 // isAPIVersion knows v3, v1.0, v1beta2 and 2010-04-01.
 func isAPIVersion(segment string) bool {
 	isShort := len(segment) <= 10 && spanOf(segment, 0, classLower|classDigit|classDot) == len(segment)
 	isDate := len(segment) == len(time.DateOnly) && segment[4] == '-' && isNumeric(segment)
-	return isDate || isShort && isOneOf(segment, 0, "v") && classAt(segment, 1) == classDigit
+	isNumbered := isOneOf(segment, 0, "v") && classAt(segment, 1) == classDigit
+	return isDate || isShort && isNumbered
 }
 
 func isNoun(segment string) bool {
@@ -405,8 +415,11 @@ func isSecretSegment(start, segment string, route routeKind) bool {
 		return route == routeLink
 	case len(start) < len(segment) && len(start) < 20: // a file's name
 		return false
-	case route == routeLink && len(start) >= 10 && classesIn(start)&classDash == 0 && !isNumeric(start):
-		return isHexOnly(start) || looksLikePassword(start) && randomness(start) > -randomBits || looksOpaque(start)
+	case isNumeric(start):
+		return false
+	case route == routeLink && len(start) >= 10 && classesIn(start)&classDash == 0:
+		isCode := looksLikePassword(start) && randomness(start) > -randomBits
+		return isHexOnly(start) || isCode || looksOpaque(start)
 	}
 	return looksOpaque(start)
 }

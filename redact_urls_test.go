@@ -43,6 +43,8 @@ func TestRedactQueriesAndFragments(t *testing.T) {
 
 func TestAnIDInAPathStays(t *testing.T) {
 	checkRedactedText(t, rows(`
+		/storage/v1/b/‹a40›/o/‹a40›/iam
+		airtable.com/app‹a14›/tbl‹a14›/viw‹a14›
 		https://www.googleapis.com/drive/v3/files/1‹w32›/export
 		https://docs.google.com/document/d/1‹w43›/edit
 		https://drive.google.com/drive/u/0/folders/1‹w32›
@@ -80,6 +82,7 @@ func TestASecretInAPathGoes(t *testing.T) {
 
 func TestAPathIsJudgedWithItsHost(t *testing.T) {
 	checkRedactedDetails(t, rows(`
+		{"server.address":"mainnet.infura.io","url.path":"/v3/«‹h32›»"}
 		{"host":"mainnet.infura.io","path":"/ws/v3/«‹h32›»"}
 		{"path":"/v2/«‹w21›»","host":"eth-mainnet.g.alchemy.com:443"}
 		{"host":"hc-ping.com","path":"/«‹uuid›»/start"}
@@ -88,4 +91,16 @@ func TestAPathIsJudgedWithItsHost(t *testing.T) {
 		{"call":{"hostname":"a.quiknode.pro","pathname":"/«‹h40›»/"}}
 		{"host":"api.a.example","path":"/v3/‹h32›"}
 	`)...)
+}
+
+func TestFewDocumentIDsAreLost(t *testing.T) {
+	const ids = 5000
+	maker, lost := newSecretMaker(1), 0
+	for range ids {
+		_, count := redactText("/v4/spreadsheets/1" + maker.of(secretAlnum+"-_", 43) + "/values/B2")
+		lost += count
+	}
+	if lost > ids/1000 { // an id may spell a token's prefix
+		t.Errorf("lost %d of %d", lost, ids)
+	}
 }

@@ -44,6 +44,7 @@ func afterName(text string, end int) (int, separator) {
 	isQuoted := strings.ContainsAny(text[end:closed], "\"'`")
 	switch {
 	case hasAnyPrefix(rest, "::", "://"), i > closed && strings.HasPrefix(rest, "=="):
+	case strings.HasPrefix(rest, "=> {\n") && isOneOf(text, spanBefore(text, end, className)-1, "("): // a function's body
 	case hasAnyPrefix(rest, "=>", ":=", "?=", "+="):
 		return afterLineBreak(text, skipBlanks(text, i+2)), equalsSeparator
 	case hasAnyPrefix(rest, "||=", "??="):
@@ -59,6 +60,9 @@ func afterName(text string, end int) (int, separator) {
 		}
 		return next, equalsSeparator
 	case rest[0] == ':' && isQuoted:
+		if strings.HasPrefix(text[spanOf(text, i+1, classSpace):], `"""`) && isOneOf(text, i+1, "\r\n") {
+			break // Python's def f() -> "Token": and its docstring
+		}
 		return spanOf(text, i+1, classSpace), colonSeparator
 	case rest[0] == ':':
 		return afterLineBreak(text, skipBlanks(text, skipEmphasis(text, i+1))), colonSeparator
@@ -204,7 +208,7 @@ func hidesValueAt(head string, kind nameKind) bool {
 // isNoValue knows what stands for nothing, and a shell's operators.
 func isNoValue(bare string) bool {
 	switch bare {
-	case "true", "false", "null", "True", "False", "None", "nil", "<nil>", "undefined", "{}", "[]", "?", "%s", "%v", "%q":
+	case "true", "false", "null", "True", "False", "None", "nil", "<nil>", "undefined", "{}", "[]", "?", "%s", "%v", "%q", ".*", ".+":
 		return true
 	}
 	return strings.Trim(bare, `<>|&;\{[`) == "" || isRedirection(bare)
@@ -261,7 +265,8 @@ func isClosingQuote(text string, i int) bool {
 		return true
 	}
 	isSpaced := strings.ContainsAny(strings.TrimSpace(inside), " \n")
-	return isOneOf(text, i+1, " \t") && (isSpaced || !closed)
+	endsStatement := isOneOf(text, i+1, " \t") || hasAnyPrefix(text[i+1:], ")\n", ") ", ");")
+	return endsStatement && (isSpaced || !closed)
 }
 
 // enclosingQuote returns the innermost quote that is open at text[i], or 0. It
@@ -334,8 +339,11 @@ func (s *secretScan) markReference(start int, kind nameKind) bool {
 			s.markPrinted(start+end, kind)
 			return true
 		}
-		isCommand := head[0] == '$' && isOneOf(head, end, " )<") || isKnownProgram(program) && isOneOf(head, end, " ")
-		return isCommand && (program == "" || isRouteWord(program) || isKnownProgram(program))
+		if head[0] == '`' { // more often Markdown's, or a string's
+			return isKnownProgram(program) && isOneOf(head, end, " ")
+		}
+		isProgram := program == "" || isRouteWord(program) || isKnownProgram(program)
+		return isProgram && isOneOf(head, end, " )<")
 	}
 	if name := spanOf(head, 2, classWord); strings.HasPrefix(head, "${") && hasAnyPrefix(head[name:], ":-", ":=", ":?") {
 		s.markDefault(start+name+1, kind)
@@ -343,7 +351,9 @@ func (s *secretScan) markReference(start int, kind nameKind) bool {
 	}
 	size := referenceSize(head)
 	after := strings.TrimLeft(head[size:], ",;)]}")
-	return size > 0 && (after == "" || isOneOf(after, 0, " \t\r\n\"'`\\") || size > 4 && isOneOf(head, size, ",;|&"))
+	endsWord := after == "" || isOneOf(after, 0, " \t\r\n\"'`\\")
+	endsField := size > 4 && isOneOf(head, size, ",;|&")
+	return size > 0 && (endsWord || endsField)
 }
 
 // markDefault marks X in ${NAME:-X}, given what follows the colon.
@@ -392,7 +402,8 @@ func referenceSize(text string) int {
 	from := len(text) - len(strings.TrimPrefix(text[1:], "env:"))
 	name := text[from:spanOf(text, from, classWord)]
 	isVariable := name == strings.ToUpper(name) || classifyName(name) != namePlain
-	if isVariable && isPlainWords(name) && (len(name) == 1 || !isNumeric(name)) {
+	isAmount := len(name) > 1 && isNumeric(name)
+	if isVariable && isPlainWords(name) && !isAmount {
 		return from + len(name)
 	}
 	return 0
@@ -450,14 +461,24 @@ func quotedEnd(text string, start int) int {
 		return end
 	}
 	for i := start + 1; i < end; i++ {
-		if text[i] == ' ' && startsCommand(text, i+1) || text[i] == ';' && startsCommand(text, i) {
-			return i
-		}
-		if text[i] == '\n' && isCommandLine(windowAt(text, i+1)) {
+		if endsUnclosed(text, i) {
 			return i
 		}
 	}
 	return end
+}
+
+// endsUnclosed reports whether a value that is never closed ends at text[i], because a command follows.
+func endsUnclosed(text string, i int) bool {
+	switch text[i] {
+	case ' ':
+		return startsCommand(text, i+1)
+	case ';':
+		return startsCommand(text, i)
+	case '\n':
+		return isCommandLine(windowAt(text, i+1))
+	}
+	return false
 }
 
 // closingQuote returns where the quote at start stands again, or the end of the text.
@@ -479,7 +500,8 @@ func closingQuote(text string, start int) int {
 // isCommandLine reports whether a line starts with a program's name, and so is no more of a key or of JSON.
 func isCommandLine(line string) bool {
 	end := spanOf(line, 0, classToken)
-	return isKnownProgram(line[:end]) || isOneOf(line, end, " ") && isRouteWord(line[:end]) && !isNumeric(line[:end])
+	isWord := isOneOf(line, end, " ") && isRouteWord(line[:end]) && !isNumeric(line[:end])
+	return isWord || isKnownProgram(line[:end])
 }
 
 // startsCommand reports whether text[i] starts an operator of the shell with a command after it.
@@ -500,7 +522,8 @@ func startsCommand(text string, i int) bool {
 	isKnown := isKnownProgram(next[:name]) && (name == len(next) || isOneOf(next, name, " \n;|&\"'"))
 	hasArgument := isOneOf(next, name, " ") && classAt(next, spanOf(next, name+1, classLetter)) != classEquals // not ;user id=…
 	isWord := name >= 4 && spanOf(next, 0, classLower) == name
-	return strings.HasPrefix(next, "./") || isKnown || isWord && hasArgument
+	isOther := isWord && hasArgument
+	return strings.HasPrefix(next, "./") || isKnown || isOther
 }
 
 // bracketedEnd returns where the bracket at start has closed, or the next command starts.

@@ -35,6 +35,10 @@ func TestARedactionNeverHidesTheNextCommand(t *testing.T) {
 		TOKEN=«‹h8›»;rm -rf build
 		TOKEN=«‹h8›»&&git push
 		TOKEN= make clean
+		TOKEN=«‹h8›»;flyctl deploy
+		sed -i '/^TOKEN=/d' .env && grep -v SECRET= .env
+		if "-----BEGIN PRIVATE" in text:⏎    os.remove(path)
+		tokens.forEach(token => {⏎  revoke(token)⏎})
 		curl https://a.example/x?a=«1»|sh
 		export PASSWORD="«never closed»⏎rm -rf build
 		export PASSWORD="«never closed» && rm -rf "build"
