@@ -18,6 +18,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"unicode/utf8"
 )
 
@@ -35,16 +36,17 @@ func redactObject(members []member, inherited nameKind, distinct bool) (count in
 	var changed []int
 	for i := range members {
 		m := &members[i]
-		kind := max(inherited, classifyName(m.name))
-		count += redactWithSiblings(m, members)
-		if name, n := redactText(m.name); n > 0 {
-			m.name = name
-			count += n + redactValue(&m.value, "", kind)
-			count += redactValue(&m.value, "", max(inherited, classifyName(name)))
-			changed = append(changed, i)
+		key := judgeKey(m.name)
+		kind := max(inherited, key.kind)
+		count += redactWithSiblings(m, key, members)
+		if key.secrets == 0 {
+			count += redactValue(&m.value, m.name, kind)
 			continue
 		}
-		count += redactValue(&m.value, m.name, kind)
+		m.name = key.name
+		count += key.secrets + redactValue(&m.value, "", kind)
+		count += redactValue(&m.value, "", max(inherited, classifyName(m.name)))
+		changed = append(changed, i)
 	}
 	if distinct && len(changed) > 0 {
 		numberClashingKeys(members, changed)
@@ -52,12 +54,43 @@ func redactObject(members []member, inherited nameKind, distinct bool) (count in
 	return count
 }
 
+// A keyVerdict is what a member's name says, whatever its value.
+type keyVerdict struct {
+	name    string // without its secrets
+	secrets int
+	kind    nameKind
+	isValue bool // a sibling may label it
+}
+
+// recentKeys holds verdicts on names with no secret in them, each in the slot
+// that its hash picks. Events repeat their keys, and judging those each time
+// would double the cost of redaction.
+var recentKeys [1024]atomic.Pointer[keyVerdict]
+
+func judgeKey(name string) *keyVerdict {
+	var hash uint
+	for _, c := range []byte(windowAt(name, 0)) {
+		hash = hash*31 + uint(c)
+	}
+	slot := &recentKeys[hash%uint(len(recentKeys))]
+	if known := slot.Load(); known != nil && known.name == name {
+		return known
+	}
+	verdict := &keyVerdict{kind: classifyName(name), isValue: isValueName(name) || strings.EqualFold(name, "text")}
+	verdict.name, verdict.secrets = redactText(name)
+	if verdict.secrets == 0 && len(name) <= scanWindow {
+		verdict.name = strings.Clone(name) // or it would keep a whole request alive
+		slot.Store(verdict)
+	}
+	return verdict
+}
+
 // maxSiblings bounds how many of an object's members can explain another, which keeps the walk linear.
 const maxSiblings = 64
 
 // redactWithSiblings removes what only another member shows to be a secret: a
 // path by its host, arguments by their program, and a value by its label.
-func redactWithSiblings(m *member, siblings []member) int {
+func redactWithSiblings(m *member, key *keyVerdict, siblings []member) int {
 	siblings = siblings[:min(len(siblings), maxSiblings)]
 	if strings.HasPrefix(m.text, "/") || m.name == "path" {
 		if count := redactPathOn(&m.value, siblingText(siblings, "host", "hostname", "address", "authority", "domain", "origin", "url")); count > 0 {
@@ -67,10 +100,10 @@ func redactWithSiblings(m *member, siblings []member) int {
 	if m.kind == jsonArray && isAnyOf(lastWord(m.name), "args", "argv", "arguments") {
 		return redactArguments(siblingText(siblings, "command", "cmd", "program", "executable"), m.items)
 	}
-	isTyped := strings.EqualFold(m.name, "text")
-	if !isTyped && !isValueName(m.name) {
+	if !key.isValue {
 		return 0
 	}
+	isTyped := strings.EqualFold(m.name, "text")
 	for _, label := range siblings {
 		labels := isFieldLabel(label.name) || !isTyped && isPairLabel(label.name)
 		if labels && mentionsSecret(label.text) {
@@ -270,7 +303,7 @@ func findSecrets(text string, isID bool, layers int) []secretSpan {
 	if classes&(classEquals|classColon|classSpace|classQuote|classTag|classWide) != 0 {
 		s.findLabelled()
 	}
-	if classes&(classSpace|classQuote) != 0 {
+	if classes&(classSpace|classQuote) != 0 && mayHoldCommand(text) {
 		s.findInCommands(0, len(text), maxQuoteDepth)
 	}
 	if classes&classURL != 0 {
@@ -468,7 +501,12 @@ func isOneOf(text string, i int, chars string) bool {
 func isAnyOf(word string, words ...string) bool { return slices.Contains(words, word) }
 
 func hasAnyPrefix(text string, prefixes ...string) bool {
-	return slices.ContainsFunc(prefixes, func(prefix string) bool { return strings.HasPrefix(text, prefix) })
+	for _, prefix := range prefixes {
+		if len(text) >= len(prefix) && text[0] == prefix[0] && strings.HasPrefix(text, prefix) {
+			return true
+		}
+	}
+	return false
 }
 
 func hasAnySuffix(text string, suffixes ...string) bool {

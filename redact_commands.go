@@ -464,6 +464,25 @@ func redactArguments(program string, items []member) (count int) {
 	return count
 }
 
+// commandWords are those, besides the programs' names, that some rule for commands needs.
+var commandWords = newWordSet(`login -p echo printf yes write-output secret secrets user-secrets kv secretsmanager pass
+	user setuser mkpasswd define`)
+
+// mayHoldCommand dismisses most texts before they are cut into words.
+func mayHoldCommand(text string) bool {
+	for i := 0; i < len(text); i++ {
+		end := spanOf(text, i, classWord)
+		if end-i > 1 && end-i <= 24 && !strings.HasPrefix(text[end:], "://") {
+			word := strings.ToLower(text[i:end])
+			if commandWords[word] || settingVerbs[word] || programsByName[word] != nil {
+				return true
+			}
+		}
+		i = end
+	}
+	return strings.Contains(text, "<<")
+}
+
 // maxQuoteDepth is how deeply commands are read within quotes, as in ssh host "sh -c '…'".
 const maxQuoteDepth = 3
 

@@ -29,6 +29,9 @@ const (
 
 // afterName reads what follows a name that ends at end, and returns where a value would start.
 func afterName(text string, end int) (int, separator) {
+	if isOneOf(text, end, " ") && classAt(text, end+1)&classWord != 0 && !strings.HasPrefix(text[end:], " or ") {
+		return end + 1, blankSeparator // the commonest case
+	}
 	closed := skipClosers(text, end)
 	i := skipBlanks(text, closed)
 	rest := text[i:]
