@@ -108,3 +108,23 @@ func TestTheFirstReleaseWorksAsAClient(t *testing.T) {
 		old.ok("verify", "--checkpoint", savedAs(t, old.ok("checkpoint")), savedAs(t, old.ok("export")))
 	}
 }
+
+// TestAFormat2HomeOpensWhole is as the test for format 1. This home has every
+// table filled, one archive that is there, and one that was carried away.
+func TestAFormat2HomeOpensWhole(t *testing.T) {
+	const saved, exported = "testdata/format-2/checkpoint", "testdata/format-2/export.jsonl.gz"
+	h := copyOf(t, "testdata/format-2")
+	contains(t, h.ok("verify", "--checkpoint", saved), "ok: 435 entries", "not checked: seq 1 to 32400")
+
+	noError(t, writeFile(h.signerKeyFile(), formatSignerKey(testSignerKey()), os.Rename))
+	h.ok("identity", "keygen", "owner")
+	equal(t, "the export begins as it did", strings.HasPrefix(h.ok("export"), unpacked(t, exported)), true)
+	for filter, want := range map[string]string{"--host=*.TEST": "32831 32502", "--connection=alias": "32831 32502", "--code=4xx": "32502"} {
+		equal(t, filter, column(h.entries(filter), "seq"), want)
+	}
+	hosts := itemsOf(jsonOf(t, h.ok("hosts", "--run", "run_2", "--json")).get("hosts"))
+	equal(t, "new", column(hosts, "host")+" "+column(hosts, "new"), "paste.test api.example true false")
+	contains(t, h.ok("identity", "list"), "build-bot  team       active", "retired    team       revoked")
+	h.ok("archive", "--before", "now")
+	h.ok("verify", "--checkpoint", saved)
+}
