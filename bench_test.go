@@ -111,7 +111,10 @@ func (l load) requests(agents []*testCaller) [][][]byte {
 			}
 		}
 		agent := agents[(client+sent/10_000*l.clients)%len(agents)]
-		authorization := cmp.Or(agent.authorization, "PoP "+agent.signer.signRequest("POST", "/audit/events", body, time.Now()))
+		authorization := agent.authorization
+		if !l.byToken {
+			authorization = "PoP " + agent.signer.signRequest("POST", "/audit/events", body, time.Now())
+		}
 		requests[client] = append(requests[client],
 			fmt.Appendf(nil, "POST /audit/events HTTP/1.1\r\nHost: localhost\r\nAuthorization: %s\r\nContent-Length: %d\r\n\r\n%s", authorization, len(body), body))
 	}

@@ -71,11 +71,12 @@ CREATE TABLE start ( -- has a row once anything is archived
 // appendOnly is run at every start, so dropped triggers come back. REPLACE
 // fires no delete trigger, so an insert anywhere but at the end is refused too.
 // The table has no unique index, which would be one more way for REPLACE to remove a row.
+// That trigger says FAIL, since with ABORT every insert would keep a journal of its own.
 const appendOnly = `
 CREATE TRIGGER IF NOT EXISTS events_no_update BEFORE UPDATE ON events BEGIN SELECT RAISE(ABORT, 'the audit log is append-only'); END;
 CREATE TRIGGER IF NOT EXISTS events_no_delete BEFORE DELETE ON events BEGIN SELECT RAISE(ABORT, 'the audit log is append-only'); END;
 CREATE TRIGGER IF NOT EXISTS events_no_replace BEFORE INSERT ON events WHEN NEW.seq <= (SELECT max(seq) FROM events)
-	BEGIN SELECT RAISE(ABORT, 'the audit log is append-only'); END`
+	BEGIN SELECT RAISE(FAIL, 'the audit log is append-only'); END`
 
 const (
 	sqliteMagic   = "SQLite format 3\x00" // how every database file starts

@@ -248,16 +248,18 @@ const findIDsQuery = `SELECT event_id, seq, entry FROM json_each(?) CROSS JOIN e
 
 // findKnown looks up all the ids that senders chose, in one query.
 func (w *writer) findKnown(batch []*writeJob) (map[senderID]int64, error) {
-	known := map[senderID]int64{}
+	sent := 0
 	w.text = w.text[:0]
 	for _, job := range batch {
 		for i := range job.drafts {
 			if d := &job.drafts[i]; !d.minted {
 				w.text = appendString(append(w.text, ','), d.eventID)
+				sent++
 			}
 		}
 	}
-	if len(w.text) == 0 {
+	known := make(map[senderID]int64, sent) // each will be in it once it is written
+	if sent == 0 {
 		return known, nil
 	}
 	query := statement{findIDsQuery, []any{"[" + string(w.text[1:]) + "]"}}
@@ -353,7 +355,8 @@ func (w *writer) dropRetries(c *commitState, job *writeJob) ([]*draft, error) {
 // finds each index's end once for all of them.
 const rowsAtOnce = 50
 
-const insertOne = `INSERT INTO events VALUES (?, ?, ?, ?)`
+// Any error ends the whole transaction, so OR FAIL spares a journal for the statement.
+const insertOne = `INSERT OR FAIL INTO events VALUES (?, ?, ?, ?)`
 
 var insertMany = insertOne + strings.Repeat(", (?, ?, ?, ?)", rowsAtOnce-1)
 
