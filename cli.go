@@ -54,7 +54,7 @@ type commandSection struct {
 func commandSections() []commandSection {
 	return []commandSection{
 		{"Record and ask", []command{runCommand(), logCommand(), keysCommand(), hostsCommand(), runsCommand(), dashboardCommand()}},
-		{"Move events in and out", []command{emitCommand(), importCommand(), exportCommand()}},
+		{"Move events in and out", []command{emitCommand(), importCommand(), exportCommand(), forwardCommand()}},
 		{"Keep the log whole", []command{verifyCommand(), checkpointCommand(), backupCommand(), archiveCommand()}},
 		{"Manage who may act", identityCommands()},
 		{"Manage the daemon", daemonCommands()},

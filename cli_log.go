@@ -155,9 +155,11 @@ func (c *cli) follow(ctx context.Context, cl *client, o logOptions, table *entry
 			stop()
 		}
 	}()
-	saved, resumed, err := readPlace(o.cursorFile)
+	saved, rest, resumed, err := readCursorFile(o.cursorFile)
 	if err != nil {
 		return err
+	} else if rest != "" {
+		return notCursorFile(o.cursorFile)
 	}
 	page := logPage{readExtent: readExtent{LastSeq: saved}}
 	if !resumed {
@@ -184,8 +186,8 @@ func (c *cli) follow(ctx context.Context, cl *client, o logOptions, table *entry
 		c.warnOfArchives(page.ArchivedThrough)
 		after := page.LastSeq
 		if o.cursorFile != "" && after != saved {
-			if err := writeFile(o.cursorFile, fmt.Sprintln(after), os.Rename); err != nil {
-				return fmt.Errorf("cannot save --cursor-file: %w", err)
+			if err := saveCursorFile(o.cursorFile, strconv.FormatInt(after, 10), os.Rename); err != nil {
+				return err
 			}
 			saved = after
 		}
@@ -204,8 +206,8 @@ func (c *cli) follow(ctx context.Context, cl *client, o logOptions, table *entry
 // awaitEntries reads the feed, and waits for a daemon that is away.
 func (c *cli) awaitEntries(ctx context.Context, cl *client, filters url.Values, after int64) (logPage, error) {
 	for away := false; ; away = true {
-		page, err := cl.readPage(ctx, filters, url.Values{"after": {strconv.FormatInt(after, 10)}, "wait": {"25"}, "limit": {strconv.Itoa(maxLimit)}})
-		if err == nil || kindOf(err).status < 500 || ctx.Err() != nil {
+		page, err := cl.readPage(ctx, filters, feedQuery(after, maxLimit, longestFeedWait))
+		if !daemonIsAway(err) || ctx.Err() != nil {
 			return page, err
 		}
 		if !away {
@@ -215,20 +217,46 @@ func (c *cli) awaitEntries(ctx context.Context, cl *client, filters url.Values, 
 	}
 }
 
-func readPlace(path string) (seq int64, found bool, err error) {
+const longestFeedWait = 25 * time.Second
+
+// feedQuery asks for the entries after a seq, and to wait that long for the first.
+func feedQuery(after int64, limit int, wait time.Duration) url.Values {
+	return url.Values{"after": {strconv.FormatInt(after, 10)}, "limit": {strconv.Itoa(limit)}, "wait": {fmt.Sprint(wait.Seconds())}}
+}
+
+// daemonIsAway reports whether a request got no answer, or one that blames the daemon.
+func daemonIsAway(err error) bool {
+	f, ok := errors.AsType[*failure](err)
+	return ok && f.kind.status >= 500
+}
+
+// readCursorFile returns the seq that a cursor file starts with, and the rest of its line.
+func readCursorFile(path string) (seq int64, rest string, found bool, err error) {
 	if path == "" {
-		return 0, false, nil
+		return 0, "", false, nil
 	}
 	text, err := readSmallText(path)
 	text = strings.TrimSpace(text)
 	if errors.Is(err, fs.ErrNotExist) || err == nil && text == "" {
-		return 0, false, nil
+		return 0, "", false, nil
 	} else if err != nil {
-		return 0, false, err
+		return 0, "", false, err
 	}
-	seq, err = strconv.ParseInt(text, 10, 64)
+	digits, rest, _ := strings.Cut(text, " ")
+	seq, err = strconv.ParseInt(digits, 10, 64)
 	if err != nil || seq < 0 {
-		return 0, false, fmt.Errorf("%s is not a cursor file, which holds one seq: name another", path)
+		return 0, "", false, notCursorFile(path)
 	}
-	return seq, true, nil
+	return seq, rest, true, nil
+}
+
+func notCursorFile(path string) error {
+	return fmt.Errorf("%s is not a cursor file of this command: name another", path)
+}
+
+func saveCursorFile(path, line string, publish func(from, to string) error) error {
+	if err := writeFile(path, line+"\n", publish); err != nil {
+		return fmt.Errorf("cannot save --cursor-file: %w", err)
+	}
+	return nil
 }
