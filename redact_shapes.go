@@ -16,8 +16,9 @@ type secretShape struct {
 	body     byteClass
 	min      int
 	// faint shapes are much like ordinary ids. One must be a word by itself, with
-	// a body of just min bytes, and does not count where an id is expected.
+	// a body of min bytes or at most spare more, and does not count where an id is expected.
 	faint bool
+	spare int
 	// find stands in for body and min where they cannot describe the shape. It
 	// is given the prefix's bounds, and returns the secret's, or an empty span.
 	find func(text string, start, end int) secretSpan
@@ -47,7 +48,7 @@ var secretShapes = []secretShape{
 	{prefixes: "github_pat_", body: classWord, min: 22},
 	{prefixes: "glpat- gldt- glrt- glrtr- glptt- glcbt- gloas- glsoat- glft- glimt- glagent- glffct- glwt- GR1348941", body: className, min: 16},
 	{prefixes: "ATATT3 ATCTT3 ATBB BBDC-", body: classWord | classEquals, min: 28},
-	{prefixes: "CCIPAT_ CCIPRJ_ bkua_ bkct_ bkaa_ sgp_ waka_", body: classWord, min: 32},
+	{prefixes: "CCIPAT_ CCIPRJ_ bkua_ bkct_ bkaa_ bkaj_ bkar_ bkpt_ bkpat_ bkps_ sgp_ waka_", body: classWord, min: 32},
 	{prefixes: "sqp_ squ_ sqa_ sqb_ signkey-prod- signkey-test- signkey-branch-", body: classHex, min: 40},
 	{prefixes: "pat. sat.", body: className, min: 68, faint: true},
 	{prefixes: "API-", body: classUpper | classDigit, min: 26},
@@ -58,14 +59,15 @@ var secretShapes = []secretShape{
 
 	// Model providers and their tools: OpenAI, Anthropic and others that use sk-, Hugging Face, Groq, xAI,
 	// Replicate, Perplexity, NVIDIA, Fireworks, Pinecone, LangSmith, Cerebras, Bedrock, Together, Voyage,
-	// LlamaCloud, Weights & Biases, RunPod, Anyscale, Cursor, Modal, Mem0
+	// LlamaCloud, Weights & Biases, RunPod, Anyscale, Context7, Gemini, Cartesia, Val Town, Cursor, Devin, Modal, Mem0
 	{prefixes: "sk-", body: classWord, min: 16},
 	{prefixes: "sk-ant- sk-proj- sk-svcacct- sk-admin- sk-or-", body: classWord, min: 12},
 	{prefixes: "hf_ api_org_ gsk_ r8_ pplx- fw_ csk- rpa_ esecret_", body: classAlnum, min: 24},
-	{prefixes: "xai- nvapi- pcsk_ lsv2_ tgp_v1_ llx- wandb_v1_ sk_car_", body: classWord, min: 30},
+	{prefixes: "xai- nvapi- pcsk_ lsv2_ tgp_v1_ llx- wandb_v1_ ctx7sk- AQ.Ab8R", body: classWord, min: 30},
+	{prefixes: "sk_car_ vtwn_", body: classWord, min: 20},
 	{prefixes: "ABSK bedrock-api-key-", body: classAlnum | classBase64 | classEquals, min: 60},
 	{prefixes: "pa-", body: classWord, min: 43, faint: true},
-	{prefixes: "key_ crsr_", body: classHex, min: 64, faint: true},
+	{prefixes: "key_ crsr_ cog_", body: classLower | classDigit, min: 52, spare: 12, faint: true},
 	{prefixes: "ak- as-", body: classAlnum, min: 22, faint: true},
 	{prefixes: "m0-", body: classAlnum, min: 40, faint: true},
 	{prefixes: "ls__", body: classHex, min: 32},
@@ -74,21 +76,22 @@ var secretShapes = []secretShape{
 	// Daytona, CodeSandbox, Deno
 	{prefixes: "tvly- jina_ apify_api_ scp-live- csb_v1_", body: classWord, min: 30},
 	{prefixes: "fc-", body: classHex, min: 32, faint: true},
-	{prefixes: "BSA", body: classWord, min: 28, faint: true},
+	{prefixes: "BSA", body: classWord, min: 24, spare: 16, faint: true},
 	{prefixes: "bb_live_ bb_test_", body: classWord, min: 20},
 	{prefixes: "e2b_ sk_e2b_ dtn_ ddp_ ddo_", body: classAlnum, min: 32},
 
-	// Hosted databases: Supabase, PlanetScale, Neon, Aiven, Xata, CockroachDB, MongoDB Atlas, DataStax, Databricks
+	// Hosted databases: Supabase, PlanetScale, Neon, Aiven, Xata, CockroachDB, MongoDB Atlas, DataStax, Elastic, Databricks
 	{prefixes: "sb_secret_ pscale_tkn_ pscale_pw_ pscale_oauth_ mdb_sa_sk_ CCDB1_", body: classWord, min: 20},
-	{prefixes: "sbp_ sbp_oauth_ sbp_v0_ dapi dose", body: classHex, min: 32},
+	{prefixes: "sbp_ essu_", body: classWord, min: 32},
+	{prefixes: "dapi dose", body: classHex, min: 32},
 	{prefixes: "napi_ xau_", body: classAlnum, min: 32},
-	{prefixes: "npg_", body: classAlnum, min: 12, faint: true},
+	{prefixes: "npg_", body: classAlnum, min: 12, spare: 20, faint: true},
 	{prefixes: "AVNS_", body: classWord, min: 16},
-	{prefixes: "AstraCS:", body: classAlnum | classColon, min: 60},
+	{prefixes: "AstraCS:", body: classAlnum | classColon, min: 20},
 
 	// Clouds: AWS, Google, Alibaba, Yandex, DigitalOcean, Cloudflare, Fly, Netlify, Vercel, Render, Heroku,
-	// Scalingo, OpenShift, Tailscale, Defined Networking, Pulumi
-	{prefixes: "AKIA ASIA ABIA ACCA", find: findAWSKeyID},
+	// Scalingo, OpenShift, Tailscale, Defined Networking, Pulumi, UpCloud, Tencent, Docker Swarm
+	{prefixes: "AKIA ASIA ABIA ACCA A3T", find: findAWSKeyID},
 	{prefixes: "da2-", body: classLower | classDigit, min: 26, faint: true},
 	{prefixes: "amzn.mws.", find: findUUID},
 	{prefixes: "AIza AQVN", body: classWord, min: 30},
@@ -96,7 +99,8 @@ var secretShapes = []secretShape{
 	{prefixes: "LTAI", body: classAlnum, min: 16},
 	{prefixes: "dop_v1_ doo_v1_ dor_v1_ pul-", body: classHex, min: 32},
 	{prefixes: "v1.0-", body: classHex | classDash, min: 171, faint: true},
-	{prefixes: "cfut_ cfat_ cfk_ vcp_ vca_ vck_ vci_ vcr_ rnd_", body: classAlnum, min: 24},
+	{prefixes: "cfut_ cfat_ cfk_ rnd_ ucat_ AKID", body: classAlnum, min: 24},
+	{prefixes: "vcp_ vca_ vck_ vci_ vcr_ SWMTKN-1-", body: classWord, min: 48},
 	{prefixes: "fo1_ fm1a_ fm1r_ fm2_ nfp_ nfc_ nfo_ nfu_", body: classToken | classEquals, min: 32},
 	{prefixes: "tskey- HRKU-", body: classWord, min: 20},
 	{prefixes: "tk-us- sha256~ dnkey-", body: classWord, min: 43},
@@ -106,36 +110,41 @@ var secretShapes = []secretShape{
 	{prefixes: "hvs. hvb. hvr. dp.pt. dp.st. dp.sa. dp.ct. dp.scim. dp.audit.", body: className, min: 24},
 	{prefixes: "s.", body: classAlnum, min: 24, faint: true},
 	{prefixes: "ops_eyJ", body: classToken | classEquals, min: 60},
-	{prefixes: "A3-", body: classUpper | classDigit | classDash, min: 36},
+	{prefixes: "A3- 1PRK-", body: classUpper | classDigit | classDash, min: 36},
 
-	// Monitoring: Grafana, Sentry, New Relic, Dynatrace, PostHog, Honeycomb, Axiom
+	// Monitoring: Grafana, Sentry, New Relic, Dynatrace, PostHog, Honeycomb, Rootly, Zuplo, Axiom
 	{prefixes: "glc_ sntrys_ sntryu_ sntrya_ sntryi_ dt0c01. dt0s16.", body: classToken | classEquals, min: 32},
 	{prefixes: "glsa_ NRAK- NRII- NRIQ- NRAA- NRRA-", body: classWord, min: 20},
 	{prefixes: "NRJS-", body: classHex, min: 19},
 	{prefixes: "NRAL", find: aroundMark(36, 0, 0)},
-	{prefixes: "phx_ phs_ hcaik_ hcxik_ hcamk_", body: classAlnum, min: 40},
+	{prefixes: "phx_ phs_ hcaik_ hcxik_ hcamk_ rootly_ zpka_", body: classWord, min: 40},
 	{prefixes: "xaat- xapt-", find: findUUID},
 
 	// Chat, mail and workspaces: Slack, Telegram, SendGrid, Brevo, Resend, Mailchimp, MailerSend, Figma,
-	// Postman, HubSpot, Contentful, Typeform, Frame.io, ReadMe, Adobe, Twilio, Mailgun, Airtable, Notion, Linear
+	// Postman, HubSpot, Contentful, Typeform, Frame.io, ReadMe, Adobe, Twilio, Mailgun, Airtable, Notion, Linear,
+	// OneSignal, Pinterest, Unkey, ClickUp, Zoho
 	{prefixes: "xoxb- xoxp- xoxa- xoxr- xoxs- xoxo- xoxc- xoxd- xoxe- xoxe. xapp- xwfp-", body: className, min: 10},
 	{prefixes: ":AA", find: findBotToken},
 	{prefixes: "SG.", body: className, min: 40},
-	{prefixes: "xkeysib- xsmtpsib- figd_ figu_ PMAK- PMAT- pat-na1- pat-na2- pat-eu1- CFPAT- tfp_ fio-u- p8e-", body: classWord, min: 30},
+	{prefixes: "xkeysib- xsmtpsib- figd_ figu_ PMAK- PMAT- pat-na1- pat-na2- pat-eu1- CFPAT- tfp_ fio-u- p8e-", body: classWord, min: 26},
+	{prefixes: "os_v2_app_ os_v2_org_ pina_ unkey_", body: classAlnum, min: 20},
+	{prefixes: "pk_", find: findClickUpToken},
+	{prefixes: "1000.", body: classHex | classDot, min: 65, faint: true},
 	{prefixes: "re_", find: findResendKey},
 	{prefixes: "-us", find: findMailchimpKey, faint: true},
-	{prefixes: "mlsn. s-s4t2ud- s-s4t2af-", body: classHex, min: 60},
+	{prefixes: "mlsn. s-s4t2ud- s-s4t2af-", body: classAlnum, min: 30},
 	{prefixes: "SK", body: classHex, min: 32},
 	{prefixes: "key-", find: findMailgunKey},
 	{prefixes: "pat", find: findAirtableToken},
 	{prefixes: "ntn_ secret_ lin_api_ lin_oauth_ rdme_", body: classAlnum, min: 32},
 
 	// Payments, shops and shipping: Stripe, Square, Shopify, Braintree, Plaid, Flutterwave, Paddle, WooCommerce,
-	// Shippo, EasyPost, Duffel, Lob, SettleMint
+	// Shippo, EasyPost, Duffel, Polar, Persona, Onfido, Lob, SettleMint
 	{prefixes: "sk_live_ sk_test_ sk_prod_ rk_live_ rk_test_ rk_prod_", body: classAlnum, min: 10},
 	{prefixes: "whsec_", body: classAlnum | classBase64 | classEquals, min: 16},
 	{prefixes: "sk_", body: classAlnum, min: 32},
 	{prefixes: "sq0atp- sq0csp- pdl_live_apikey_ pdl_sdbx_apikey_ duffel_live_ duffel_test_", body: classWord, min: 22},
+	{prefixes: "polar_at_ polar_oat_ polar_pat_ persona_production_ persona_sandbox_ api_live. api_sandbox.", body: classWord, min: 32},
 	{prefixes: "shpat_ shpss_ shpca_ shppa_ shippo_live_ shippo_test_ EZAK EZTK", body: classAlnum, min: 32},
 	{prefixes: "access_token$production$ access_token$sandbox$", find: findPasswordHash},
 	{prefixes: "access-sandbox- access-development- access-production-", find: findUUID},
@@ -144,11 +153,15 @@ var secretShapes = []secretShape{
 	{prefixes: "live_ test_", body: classHex, min: 35, faint: true},
 	{prefixes: "sm_pat_ sm_aat_ sm_sat_", body: classAlnum, min: 16},
 
-	// Package registries: npm, PyPI, RubyGems, Docker Hub, NuGet, Artifactory, Clojars, crates.io
-	{prefixes: "npm_ rubygems_ oy2 AKCp cmVmd CLOJARS_", body: classAlnum, min: 30},
+	// Package registries: npm, PyPI, RubyGems, Docker Hub, NuGet, Artifactory, Clojars, Cloudsmith, Packagist, crates.io
+	{prefixes: "npm_ rubygems_ oy2 AKCp cmVmd CLOJARS_ csa_", body: classAlnum, min: 30},
+	{prefixes: "packagist_acs_ packagist_cut_ packagist_ort_ packagist_out_ packagist_uut_", body: classHex, min: 64},
 	{prefixes: "pypi-", body: classWord, min: 40},
 	{prefixes: "dckr_pat_ dckr_oat_", body: classWord, min: 20},
 	{prefixes: "cio", body: classAlnum, min: 32, faint: true},
+
+	// Any issuer that says what its token is: cal_live_…, acme_sk_…
+	{prefixes: "_live_ _sk_ _pat_ _secret_ _api_ _apikey_", find: findMarkedToken, faint: true},
 
 	// Path segments that may be short, or follow no telling word. redact_urls.go has the general rule.
 	{prefixes: "/services/T /workflows/T /triggers/T /triggers/E", find: slackWebhook},
@@ -229,12 +242,13 @@ func (shape *secretShape) match(text string, start, end int) secretSpan {
 }
 
 func (shape *secretShape) matchFaint(text string, start, end int) secretSpan {
-	stop := end + shape.min
-	if classAt(text, start-1)&className != 0 || stop > len(text) {
+	head := text[end:min(len(text), end+shape.min+shape.spare)]
+	body := head[:spanOf(head, 0, shape.body)]
+	stop := end + len(body)
+	if len(body) < shape.min || classAt(text, start-1)&className != 0 {
 		return secretSpan{}
 	}
-	body := text[end:stop]
-	isWhole := spanOf(body, 0, shape.body) == len(body) && classAt(text, stop)&classWord == 0
+	isWhole := classAt(text, stop)&classWord == 0
 	isRandom := shape.body&classUpper == 0 || looksOpaque(body) && classesIn(body)&classLetter == classLetter
 	if !isWhole || !isRandom || isPlainWords(body) {
 		return secretSpan{}
@@ -293,6 +307,29 @@ func findResendKey(text string, start, end int) secretSpan {
 		return secretSpan{}
 	}
 	return secretSpan{start, end + 33}
+}
+
+// findClickUpToken takes pk_, a user's number, _ and 32 capitals and digits.
+func findClickUpToken(text string, start, end int) secretSpan {
+	head := windowAt(text, end)
+	user := spanOf(head, 0, classDigit)
+	if user == 0 || !isOneOf(head, user, "_") || spanOf(head, user+1, classUpper|classDigit) != user+33 {
+		return secretSpan{}
+	}
+	return secretSpan{start, end + user + 33}
+}
+
+// findMarkedToken takes a word, the mark, and 32 or more characters in lower case.
+// The rule for random runs takes those in mixed case. A file's name has a dot after it.
+func findMarkedToken(text string, start, end int) secretSpan {
+	head := windowAt(text, end)
+	size := spanOf(head, 0, classLower|classDigit)
+	isWhole := classAt(head, size)&classWord == 0 && classAt(head, spanOf(head, size, classDot))&classAlnum == 0
+	if size < minRandomRun || !isWhole || !looksGenerated(head[:size]) {
+		return secretSpan{}
+	}
+	lead := windowBefore(text, start)
+	return secretSpan{start - len(lead) + spanBefore(lead, len(lead), classAlnum), end + size}
 }
 
 // findPgpassLine takes the last field of host:5432:database:user:password.
@@ -399,12 +436,11 @@ func isNotBase64(r rune) bool {
 	return r >= utf8.RuneSelf || byteClasses[r]&(classAlnum|classBase64) == 0
 }
 
-func findAWSKeyID(text string, start, end int) secretSpan {
-	head := windowAt(text, end)
-	if spanOf(head, 0, classUpper|classDigit) != 16 || classAt(text, start-1)&classUpper != 0 {
+func findAWSKeyID(text string, start, _ int) secretSpan {
+	if spanOf(windowAt(text, start), 0, classUpper|classDigit) != 20 || classAt(text, start-1)&classUpper != 0 {
 		return secretSpan{}
 	}
-	return secretSpan{start, end + 16}
+	return secretSpan{start, start + 20}
 }
 
 // findBotToken takes Telegram's 123456789:AA….

@@ -44,10 +44,12 @@ func TestRedactFormatsAsTheyAreIssued(t *testing.T) {
 		xoxo-‹d12›-‹d12›-‹d12›-‹h32› xkeysib-‹h64›-‹a16› PMAK-‹h24›-‹h34› pat-na1-‹uuid› CFPAT-‹w43› re_‹a8›_‹a24› ‹h32›-us6 ‹h32›-us21
 		mlsn.‹h64› s-s4t2ud-‹h64› SK‹h32› ntn_‹d11›‹a35› lin_api_‹a40› rdme_‹l70› p8e-‹l32› rk_prod_‹a24› shpat_‹h32› shippo_live_‹h40›
 		EZAK‹h32›‹a22› access_token$production$‹l16›$‹h32› access-sandbox-‹uuid› FLWSECK_TEST-‹h32›-X cs_‹h40› live_‹h35› sm_pat_‹a16›
-		rubygems_‹h48› oy2‹l43› CLOJARS_‹h60› dckr_pat_‹w27› cio‹a32›`) {
+		rubygems_‹h48› oy2‹l43› CLOJARS_‹h60› dckr_pat_‹w27› cio‹a32› csa_‹h30›‹a6› packagist_ort_‹h68› A3T‹C17› sk_car_‹a20› PMAT-‹C26›
+		ctx7sk-‹uuid› cog_‹l52› key_‹h64› vcp_‹w56› SWMTKN-1-‹l50›-‹l25› rootly_‹h64› zpka_‹h32›_‹h8› os_v2_app_‹l103› pk_‹d8›_‹C32›
+		1000.‹h32›.‹h32› persona_production_‹uuid› cal_live_‹h32› acme_sk_‹l40›`) {
 		checkRedactedText(t, "«"+format+"»", "rejected «"+format+"», retrying")
 	}
-	checkRedactedText(t, `re_‹a24› fc_‹h48› my-api-‹uuid› ‹h32›-us-east-1 s.ReadFromUnixConnectionFd napi_create_threadsafe_function test_‹h32› as-soon-as-possible`)
+	checkRedactedText(t, `re_‹a24› fc_‹h48› my-api-‹uuid› ‹h32›-us-east-1 s.ReadFromUnixConnectionFd napi_create_threadsafe_function test_‹h32› as-soon-as-possible build_api_‹h32›.js`)
 }
 
 func TestRedactPublishedShapes(t *testing.T) {
