@@ -212,6 +212,11 @@ func redactArray(items []member, name string, kind nameKind) int {
 			count += redactValue(v, name, flagKind(items[i-1].text, v.text))
 		}
 	}
+	// As in a text, what went may change how its neighbours read.
+	for pass, more := 1, count; pass < maxRedactPasses && more > 0; pass++ {
+		more = redactArguments("", items)
+		count += more
+	}
 	return count
 }
 
