@@ -3,7 +3,6 @@ package main
 // Finding, starting, stopping and replacing a home's daemon.
 
 import (
-	"bytes"
 	"context"
 	"debug/buildinfo"
 	"encoding/json"
@@ -17,7 +16,6 @@ import (
 	"path/filepath"
 	"runtime/debug"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
 )
@@ -149,21 +147,15 @@ func flagsOfDaemon(d daemonRecord) []string {
 	if err != nil || d.Flags != nil {
 		return d.Flags
 	}
-	// The first release did not record its flags. Where the system shows them, they
-	// come from there; later ones override earlier ones.
+	// The first release did not record its flags, so they come from the system.
+	// Later ones override earlier ones.
 	flags := []string{"--host=" + address.Hostname()}
-	environment, _ := os.ReadFile(fmt.Sprintf("/proc/%d/environ", d.PID))
-	for variable := range strings.SplitSeq(string(environment), "\x00") {
+	args, environment := launchOf(d.PID)
+	for _, variable := range environment {
 		if host, found := strings.CutPrefix(variable, "AUTHSOME_HOST="); found {
 			flags = append(flags, "--host="+host)
 		}
 	}
-	line, err := os.ReadFile(fmt.Sprintf("/proc/%d/cmdline", d.PID))
-	if err != nil {
-		line, _ = exec.Command("/bin/ps", "-ww", "-o", "args=", "-p", strconv.Itoa(d.PID)).Output()
-		line = bytes.ReplaceAll(bytes.TrimSpace(line), []byte(" --"), []byte("\x00--"))
-	}
-	args := strings.Split(strings.TrimSuffix(string(line), "\x00"), "\x00")
 	if first := slices.IndexFunc(args, func(arg string) bool { return strings.HasPrefix(arg, "--") }); first >= 0 {
 		flags = append(flags, args[first:]...)
 	}
@@ -175,19 +167,17 @@ func stopDaemon(ctx context.Context, h home, d daemonRecord) error {
 	if d.PID <= 0 {
 		return errors.New("the daemon's process cannot be seen from here: stop it where it was started")
 	}
-	process, err := os.FindProcess(d.PID)
-	if err != nil {
-		return err
-	}
-	// Asking again, with the process now in hand, rules out a pid that was reused.
 	stillThere := func() bool {
 		now, alive, _ := findDaemon(h)
 		return alive && now.PID == d.PID
 	}
-	if stillThere() {
-		if err := askToStop(process); err != nil && !errors.Is(err, os.ErrProcessDone) {
-			return fmt.Errorf("cannot stop the daemon, pid %d: %w", d.PID, err)
-		}
+	// Asking again, with the process in hand, rules out a pid that was reused.
+	process, err := os.FindProcess(d.PID)
+	if err == nil && stillThere() {
+		err = askToStop(process)
+	}
+	if err != nil && !errors.Is(err, os.ErrProcessDone) && stillThere() {
+		return fmt.Errorf("cannot stop the daemon, pid %d: %w", d.PID, err)
 	}
 	ctx, cancel := context.WithTimeout(ctx, daemonPatience)
 	defer cancel()

@@ -6,10 +6,13 @@ package main
 
 import (
 	"errors"
+	"fmt"
 	"io/fs"
 	"os"
 	"os/exec"
+	"runtime"
 	"strconv"
+	"strings"
 	"syscall"
 	"unsafe"
 )
@@ -47,9 +50,14 @@ func lockHolder(f *os.File, _ int) (held bool, pid int, err error) {
 // process inherited: a daemon that kept a pipe open would hang its reader.
 func detach(cmd *exec.Cmd) {
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
-	open, _ := os.ReadDir("/dev/fd")
-	for _, entry := range open {
-		if fd, _ := strconv.Atoi(entry.Name()); fd-2 > len(cmd.ExtraFiles) {
+	folder, err := os.Open("/dev/fd")
+	if err != nil {
+		return
+	}
+	defer folder.Close()
+	open, _ := folder.Readdirnames(-1) // on macOS, ReadDir gives up at a descriptor that it cannot stat
+	for _, name := range open {
+		if fd, _ := strconv.Atoi(name); fd-2 > len(cmd.ExtraFiles) {
 			cmd.ExtraFiles = make([]*os.File, fd-2) // each nil is closed in the child
 		}
 	}
@@ -95,6 +103,39 @@ func awaitClosedStdout() bool {
 			return err == nil
 		}
 	}
+}
+
+// launchOf returns the arguments and the environment that a process was started with.
+func launchOf(pid int) (args, environment []string) {
+	line, err := os.ReadFile(fmt.Sprintf("/proc/%d/cmdline", pid))
+	if err != nil {
+		return launchFromPS(pid)
+	}
+	variables, _ := os.ReadFile(fmt.Sprintf("/proc/%d/environ", pid))
+	return strings.Split(strings.TrimSuffix(string(line), "\x00"), "\x00"), strings.Split(string(variables), "\x00")
+}
+
+// launchFromPS is launchOf for macOS. ps joins the arguments with spaces, so it
+// takes each to run from one "--" to the next. The environment follows them.
+func launchFromPS(pid int) (args, environment []string) {
+	ps := func(options string) string {
+		cmd := exec.Command("/bin/ps", options, "-o", "args=", "-p", strconv.Itoa(pid))
+		cmd.Env = []string{"LC_ALL=en_US.UTF-8"} // or it escapes what is not ASCII
+		line, _ := cmd.Output()
+		return strings.TrimSpace(string(line))
+	}
+	line, withEnvironment := ps("-ww"), "-wwE"
+	if runtime.GOOS != "darwin" {
+		withEnvironment = "wwe"
+	}
+	for _, arg := range strings.Split(line, " --")[1:] {
+		name, text, spaced := strings.Cut(arg, " ")
+		if spaced && !strings.Contains(name, "=") {
+			arg = name + "=" + text
+		}
+		args = append(args, "--"+arg)
+	}
+	return args, strings.Fields(strings.TrimPrefix(ps(withEnvironment), line))
 }
 
 func askToStop(p *os.Process) error { return p.Signal(syscall.SIGTERM) }
