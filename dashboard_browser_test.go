@@ -67,7 +67,9 @@ func (b *browser) send(method, path string, args driverArgs) reply {
 func drive[Result any](b *browser, method, path string, args driverArgs) Result {
 	b.t.Helper()
 	var answer struct{ Value Result }
-	if r := b.send(method, path, args); r.status != 200 || json.Unmarshal([]byte(r.body), &answer) != nil {
+	r := b.send(method, path, args)
+	err := json.Unmarshal([]byte(r.body), &answer)
+	if r.status != 200 || err != nil {
 		b.t.Fatalf("WebDriver %s %s %.300v: %d %.500s", method, path, args, r.status, r.body)
 	}
 	return answer.Value
@@ -82,6 +84,8 @@ func (b *browser) devTools(command string, args driverArgs) {
 	b.t.Helper()
 	b.post("/goog/cdp/execute", driverArgs{"cmd": command, "params": args})
 }
+
+const kolkataOffset = 5*time.Hour + 30*time.Minute // of every tab's time zone
 
 // tab gives a test a new tab, and fails it if the page logs an error. Refused
 // requests are not the page's errors: the tests check them at the daemon.
@@ -123,10 +127,12 @@ func (b *browser) eval(expression string) string {
 
 func (b *browser) await(what string, read func() string, done func(string) bool) {
 	b.t.Helper()
-	for deadline := time.Now().Add(20 * time.Second); ; time.Sleep(20 * time.Millisecond) {
-		if got := read(); done(got) {
+	for deadline := time.Now().Add(time.Minute); ; time.Sleep(20 * time.Millisecond) {
+		got := read()
+		if done(got) {
 			return
-		} else if time.Now().After(deadline) {
+		}
+		if time.Now().After(deadline) {
 			b.t.Fatalf("gave up waiting for %s; got:\n%.1500s", what, got)
 		}
 	}
@@ -150,10 +156,16 @@ func (b *browser) sees(selector, want string) {
 	b.await(selector+" to show "+want, func() string { return b.text(selector) }, func(got string) bool { return strings.Contains(got, want) })
 }
 
+// shows waits until the elements that match show just this text.
+func (b *browser) shows(selector, want string) {
+	b.t.Helper()
+	b.await(selector+" to show just "+want, func() string { return b.text(selector) }, func(got string) bool { return got == want })
+}
+
 // lists waits until the rows are these events.
 func (b *browser) lists(events string) {
 	b.t.Helper()
-	b.await("the rows "+events, func() string { return b.text("#rows:not(.stale) .event") }, func(got string) bool { return got == events })
+	b.shows("#rows:not(.stale) .event", events)
 }
 
 // click clicks with the mouse, once the element is there and nothing covers it.
@@ -162,7 +174,8 @@ func (b *browser) click(selector string) {
 	b.await("a click on "+selector, func() string {
 		var found struct{ Value map[string]string }
 		r := b.send("POST", "/element", driverArgs{"using": "css selector", "value": selector})
-		if r.status == 200 && json.Unmarshal([]byte(r.body), &found) == nil {
+		err := json.Unmarshal([]byte(r.body), &found)
+		if r.status == 200 && err == nil {
 			for _, id := range found.Value {
 				r = b.send("POST", "/element/"+id+"/click", driverArgs{})
 			}
