@@ -63,6 +63,16 @@ func entryHash(entry string) string {
 	return hex.EncodeToString(hash[:16])
 }
 
+// past returns the place once these entries have been sent too.
+func (p forwardPlace) past(entries []string) forwardPlace {
+	if len(entries) == 0 {
+		return p
+	}
+	last := entries[len(entries)-1]
+	seq, _ := leadingSeq(last)
+	return forwardPlace{seq, p.origin, seq, entryHash(last)}
+}
+
 func (p forwardPlace) String() string {
 	return fmt.Sprintf("%d %s %d %s", p.seq, p.origin, p.sent, p.hash)
 }
@@ -174,24 +184,23 @@ func (f *forwarder) follow(ctx context.Context, end int64) error {
 	defer stopFetching()
 	show, wipe := f.progress("forwarded %d entries")
 	defer wipe()
-	// Reading starts at the last entry sent, and goes back there after any long gap:
-	// a log that was restored meanwhile may have others between that one and the place.
-	next := f.fetch(ctx, f.accepted.sent, false)
+	next := f.fetchAgain(ctx)
 	var daemon outage
 	for {
 		page := <-next
-		err := f.check(ctx, page)
+		err := f.check(page)
 		if daemonIsAway(err) {
 			if err := f.waitOut(ctx, &daemon, "daemon", err, 250*time.Millisecond); err != nil {
 				return err
 			}
-			next = f.fetch(ctx, f.accepted.sent, false)
+			next = f.fetchAgain(ctx)
 			continue
 		} else if err != nil {
 			return err
 		}
 		daemon = outage{}
-		next = f.fetch(ctx, page.LastSeq, len(page.entries) == 0 && len(f.unsettled) == 0)
+		idle := len(page.entries) == 0 && len(f.unsettled) == 0
+		next = f.fetch(ctx, f.accepted.past(page.entries), page.LastSeq, idle)
 		began := time.Now()
 		err = f.send(ctx, page)
 		switch {
@@ -200,11 +209,11 @@ func (f *forwarder) follow(ctx context.Context, end int64) error {
 		case err != nil || f.mayHaveLost():
 			f.warn("the receiver went away, and may have lost what it had just accepted: going back to seq %d", f.saved.seq+1)
 			f.accepted, f.unsettled = f.saved, nil
-			next = f.fetch(ctx, f.accepted.sent, false)
+			next = f.fetchAgain(ctx)
 		case f.once && page.LastSeq >= end:
 			return nil
-		case time.Since(began) > time.Second:
-			next = f.fetch(ctx, f.accepted.sent, false)
+		case time.Since(began) > time.Second: // the daemon may have been away unnoticed
+			next = f.fetchAgain(ctx)
 		}
 		if f.once {
 			show(f.forwarded)
@@ -229,9 +238,15 @@ type feedPage struct {
 	err error
 }
 
-// fetch reads a page while the one before is being sent. Unless the forwarder
-// is idle, it waits only briefly for entries, so that settling goes on.
-func (f *forwarder) fetch(ctx context.Context, after int64, idle bool) <-chan feedPage {
+// fetchAgain reads on from the last entry sent, as is due after any gap. A log
+// that was restored meanwhile may have others between that one and the place.
+func (f *forwarder) fetchAgain(ctx context.Context) <-chan feedPage {
+	return f.fetch(ctx, f.accepted, f.accepted.sent, false)
+}
+
+// fetch reads a page of the place's history, while the one before is being sent. Unless
+// the forwarder is idle, it waits only briefly for entries, so that settling goes on.
+func (f *forwarder) fetch(ctx context.Context, place forwardPlace, after int64, idle bool) <-chan feedPage {
 	wait := time.Second
 	if f.once {
 		wait = 0
@@ -243,11 +258,14 @@ func (f *forwarder) fetch(ctx context.Context, after int64, idle bool) <-chan fe
 	fetched := make(chan feedPage, 1)
 	go func() {
 		answer, err := f.client.send(ctx, http.MethodGet, "/api/audit/events?"+query.Encode(), nil)
-		page := feedPage{err: err}
 		if err == nil {
-			page = splitFeedPage(string(answer))
+			err = f.checkHistory(ctx, place)
 		}
-		fetched <- page
+		if err != nil {
+			fetched <- feedPage{err: err}
+		} else {
+			fetched <- splitFeedPage(string(answer))
+		}
 	}()
 	return fetched
 }
@@ -274,15 +292,11 @@ func splitFeedPage(answer string) (page feedPage) {
 	return page
 }
 
-// check makes sure that a page continues what was sent.
-func (f *forwarder) check(ctx context.Context, page feedPage) error {
-	if page.err != nil {
-		return page.err
-	}
-	if err := f.checkHistory(ctx); err != nil {
-		return err
-	}
+// check makes sure that a page leaves no gap after what was sent.
+func (f *forwarder) check(page feedPage) error {
 	switch seq := f.accepted.seq; {
+	case page.err != nil:
+		return page.err
 	case page.ArchivedThrough > seq:
 		return fmt.Errorf("entries that were never sent have been archived (%s), and forward does not read archives: see `authsome help archive`. To go on without them, run: echo %d > %s",
 			seqRange(seq+1, page.ArchivedThrough), page.ArchivedThrough, quoteForShell(f.cursorFile))
@@ -294,8 +308,8 @@ func (f *forwarder) check(ctx context.Context, page feedPage) error {
 
 // checkHistory makes sure that the log still has the last entry that was sent.
 // If there was none, or it has been archived, only the origin can be compared.
-func (f *forwarder) checkHistory(ctx context.Context) error {
-	place, differs := f.accepted, false
+func (f *forwarder) checkHistory(ctx context.Context, place forwardPlace) error {
+	differs := false
 	if place.hash != noEntryHash {
 		page, err := f.client.readPage(ctx, nil, feedQuery(place.sent-1, 1, 0))
 		if err != nil || len(page.Entries) > 0 && entryHash(string(page.Entries[0])) == place.hash {
@@ -324,11 +338,11 @@ func (f *forwarder) send(ctx context.Context, page feedPage) error {
 	for entries := page.entries; len(entries) > 0; {
 		body, count := f.encoder.request(entries)
 		first, _ := leadingSeq(entries[0])
-		last, _ := leadingSeq(entries[count-1])
+		place := f.accepted.past(entries[:count])
 		if err := f.deliver(ctx, body); err != nil {
-			return fmt.Errorf("stopped at %s: %w\nNothing was skipped: the next run tries the same entries again", seqRange(first, last), err)
+			return fmt.Errorf("stopped at %s: %w\nNothing was skipped: the next run tries the same entries again", seqRange(first, place.sent), err)
 		}
-		f.accept(forwardPlace{last, f.accepted.origin, last, entryHash(entries[count-1])})
+		f.accept(place)
 		f.forwarded += int64(count)
 		entries = entries[count:]
 	}

@@ -364,20 +364,32 @@ func TestVictoriaLogsMissesNothingThroughKills(t *testing.T) {
 	noError(t, forward.Wait())
 }
 
-// BenchmarkForward compares forwarding to VictoriaLogs with batch ingest: first
-// each alone, and then both at once.
+// BenchmarkForward compares forwarding with batch ingest: in turns, and then both at once.
 func BenchmarkForward(b *testing.B) {
-	const entries = 300_000
-	h, logs := newTestHome(b), startVictoriaLogs(b)
-	agents := addBenchAgents(h.caller(ownerName))
-	args, _ := forwardArgs(b, logs.endpoint())
-	benchFigures(b, "backlog", func() figures {
-		ingest := batchLoad(entries).rate(b, agents)
-		took, peak := h.measure(append(args, "--once")...)
-		rate := entries / took.Seconds()
-		return figures{"entries/s": rate, "ingest-events/s": ingest, "x-ingest": rate / ingest, "peak-MB": peak}
-	})
+	const entries = 100_000
+	logs := startVictoriaLogs(b)
+	discarding := httptest.NewServer(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) { io.Copy(io.Discard, r.Body) }))
+	defer discarding.Close()
+	setUp := func(address string) (h *testHome, agents []*testCaller, args []string) {
+		h = newTestHome(b)
+		args, _ = forwardArgs(b, address)
+		return h, addBenchAgents(h.caller(ownerName)), args
+	}
+	for _, receiver := range [][2]string{{"backlog_discarded", discarding.URL}, {"backlog_to_VictoriaLogs", logs.endpoint()}} {
+		benchFigures(b, receiver[0], func() figures {
+			h, agents, args := setUp(receiver[1])
+			var peak float64
+			ingest, rate := inTurns(5, func() float64 { return batchLoad(entries).rate(b, agents) }, func() float64 {
+				took, memory := h.measure(append(args, "--once")...)
+				peak = max(peak, memory)
+				return entries / took.Seconds()
+			})
+			return figures{"entries/s": rate, "ingest-events/s": ingest, "x-ingest": rate / ingest, "peak-MB": peak}
+		})
+	}
 	benchFigures(b, "during_ingest", func() figures {
+		const entries = 3 * entries
+		h, agents, args := setUp(logs.endpoint())
 		h.background(args...)
 		ingest := batchLoad(entries).rate(b, agents)
 		h.ok("emit", "last")
