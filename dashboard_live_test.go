@@ -203,7 +203,7 @@ func visitSlowAnswers(t *testing.T, v *dashboardVisit) {
 	v.click("#only-failures")
 	v.lists("a.push a.chat b.leak")
 	v.sees("#totals", "3 entries")
-	v.settle()
+	v.untilDrawn()
 	// From here they take only promises, and all of those run before the next task.
 	v.eval("(held.forEach(release => release()), new Promise(nextTask => setTimeout(nextTask)))")
 	equal(t, "rows and total", v.text("#total-entries, #rows .event"), "3 entries a.push a.chat b.leak")

@@ -58,14 +58,14 @@ func visitQuestions(t *testing.T, v *dashboardVisit) {
 		t.Helper()
 		v.visit("")
 		v.click(first)
-		v.settle()
+		v.untilDrawn()
 		v.click(second)
-		v.settle()
+		v.untilDrawn()
 	}
 
 	ask(`[data-view="runs"]`, "#rows .command-name")
 	v.shows("#rows .details", "run.finished claude 0 last GH 201 POST paste.example/new 403 PUT git.example/file 200 POST model.example/chat run.started claude web last")
-	v.sees("#run-note", "claude in web · owner")
+	v.sees("#run-note", "claude in web, as owner")
 	v.sees("#run-note", "4 min · 3 calls · exit 0")
 	v.shows("#findings", "1 key in a body 1 new key use 1 new host")
 	v.sees("#span", "one bar per 5 seconds")
@@ -229,7 +229,9 @@ func visitNot(t *testing.T, v *dashboardVisit) {
 
 func visitNothingFound(t *testing.T, v *dashboardVisit) {
 	v.signIn(v.d.testCaller, "view=keys")
-	v.sees("#list-end", "No recorded call with a key yet")
+	v.sees("#list-end", "No recorded call with a key The log holds only what was recorded. Only keys that the sidecar knew")
+	v.visit("view=runs")
+	v.sees("#list-end", "No recorded run yet")
 	postSidecarEvents(v.d.testCaller)
 	for query, want := range map[string]string{
 		"status=201":                            "No entry has ever had the status 201. Did you mean the code 201?",
@@ -243,6 +245,9 @@ func visitNothingFound(t *testing.T, v *dashboardVisit) {
 		v.sees("#list-end", want)
 		v.sees("#notes", "Not seen: connections that went round the sidecar, what was sent through tunnels.")
 	}
+	v.visit("host=grpc.example") // whose only keys were in a body
+	v.sees("#top-connection", "None in a URL or header")
+	v.shows("#findings .alarm", "2 keys in a body")
 	v.visit("status=201")
 	v.click("#list-end .link")
 	v.sees("#rows", "201 POST api.github.com")
@@ -333,7 +338,7 @@ func visitOpenEntry(t *testing.T, v *dashboardVisit) {
 	v.shows("#entry-title", "b.leak")
 	v.post("/refresh", driverArgs{})
 	v.shows("#entry-title", "b.leak")
-	v.settle()
+	v.untilDrawn()
 	v.press("k")
 	v.shows("#entry-title", "a.chat")
 	v.press(browserEscape)

@@ -67,18 +67,18 @@ func (v *dashboardVisit) signIn(c *testCaller, query string) {
 	v.t.Helper()
 	v.open(v.link(c, query))
 	v.sees("#identity", c.signer.handle)
-	v.settle()
+	v.untilDrawn()
 }
 
 // visit loads the page anew, as whoever is signed in.
 func (v *dashboardVisit) visit(query string) {
 	v.t.Helper()
 	v.open(v.origin + dashboardPath + strings.TrimSuffix("?"+query, "?"))
-	v.settle()
+	v.untilDrawn()
 }
 
-// settle waits until the list is drawn, and the findings, which come after the summary.
-func (v *dashboardVisit) settle() {
+// untilDrawn waits until the list is drawn, and the findings, which come after the summary.
+func (v *dashboardVisit) untilDrawn() {
 	v.t.Helper()
 	v.until(`one("#grid").ariaBusy + " " + one("#findings").ariaBusy`, "false false")
 }
