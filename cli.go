@@ -95,6 +95,9 @@ func (c *cli) main(args []string) int {
 }
 
 func (c *cli) dispatch(args []string) error {
+	if slices.Equal(args, []string{sidecarArgument}) {
+		return c.serveSidecar(context.Background())
+	}
 	cmd, args, err := findCommand(args)
 	if err != nil {
 		return c.usageError(cmd, args, err)

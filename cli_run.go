@@ -5,28 +5,24 @@ package main
 import (
 	"cmp"
 	"context"
-	"crypto/x509"
 	"errors"
 	"flag"
-	"fmt"
 	"io/fs"
-	"maps"
 	"net/http"
 	"os"
 	"os/exec"
 	"os/signal"
 	"path/filepath"
 	"regexp"
-	"slices"
 	"strings"
 	"sync"
 	"time"
 )
 
-const (
-	runDrainTime = time.Second      // for what the command sent just before it exited
-	runFlushTime = 10 * time.Second // for the daemon to take the last events
-)
+type runOptions struct {
+	Tunnels, KeyFiles []string
+	NoKeyFiles, Quiet bool
+}
 
 // The codes that a shell gives.
 var (
@@ -42,72 +38,125 @@ func runCommand() command {
 		summary: "Run a command, and record every call that it makes",
 		about: "The command gets a recording proxy through HTTPS_PROXY and the certificate\n" +
 			"variables. A program that ignores them is not seen. With no identity given,\n" +
-			"it acts as one named after the command. It exits as the command does.",
+			"it acts as one named after the command. It exits as the command does.\n\n" +
+			"Each call is searched for the keys in the environment, in the project's .env\n" +
+			"files and in your saved logins. Only their names are recorded.",
 		examples: []string{"authsome run -- claude", "authsome run --tunnel pinned.example -- python agent.py", "authsome log --connection GITHUB_TOKEN"},
 		setup: func(c *cli, flags *flag.FlagSet) action {
-			var tunnels []endpoint
+			var options runOptions
 			flags.Func("tunnel", "pass this `HOST` through unread; may be repeated", func(text string) error {
-				host, ok := parseTunnelHost(text)
-				if !ok {
+				if _, ok := parseTunnelHost(text); !ok {
 					return errors.New("takes one HOST or HOST:PORT, such as api.example.com")
 				}
-				tunnels = append(tunnels, host)
+				options.Tunnels = append(options.Tunnels, text)
 				return nil
 			})
-			quiet := flags.Bool("quiet", false, "print no summary")
-			return func(ctx context.Context, args []string) error { return c.run(ctx, args, tunnels, *quiet) }
+			flags.Func("keys", "also look for the keys in this `FILE` of NAME=value lines; may be repeated", func(path string) error {
+				options.KeyFiles = append(options.KeyFiles, path)
+				return nil
+			})
+			flags.BoolVar(&options.NoKeyFiles, "no-key-files", false, "read no .env file and no saved login")
+			flags.BoolVar(&options.Quiet, "quiet", false, "print no summary, except of keys sent in a body")
+			return func(ctx context.Context, args []string) error { return c.run(ctx, args, options) }
 		},
 	}
 }
 
-func (c *cli) run(ctx context.Context, args []string, tunnels []endpoint, quiet bool) error {
+func (c *cli) run(ctx context.Context, args []string, options runOptions) error {
 	path, err := exec.LookPath(args[0])
 	if err != nil && !errors.Is(err, exec.ErrDot) {
 		return cannotRun(args[0], err)
 	}
 	env := environment(os.Environ())
-	roots, relay := sync.OnceValue(env.inheritedRoots), sync.OnceValue(newSignalRelay)
-	go roots() // both get ready while the daemon syncs the first event
-	go relay()
-	defer func() { relay().close() }()
-	dialer, err := newUpstreamDialer(env, sync.OnceValue(func() *x509.CertPool { return trustedPool(roots()) }))
-	if err != nil {
+	if _, err := newUpstreamDialer(env, nil); err != nil {
 		return wrongUsage.errorf("%v", err)
 	}
-	runID, secrets := "run_"+randomHex(8), newEnvSecrets(env)
-	authority, err := newRunAuthority(runID)
+	// The sidecar and the relay get ready while the daemon syncs the first event.
+	sidecar, err := c.spawnSidecar()
 	if err != nil {
 		return err
 	}
-	name := cutRecorded(secrets.mask(filepath.Base(args[0])), maxRecordedText)
-	cl, err := c.announceRun(ctx, name, runEvent(runID, "run.started", time.Now(), stringMember("command", name)))
+	defer sidecar.close()
+	getRelay := sync.OnceValue(newSignalRelay)
+	go getRelay()
+	defer func() { getRelay().close() }()
+
+	order := sidecarOrder{RunID: "run_" + randomHex(8), runOptions: options}
+	keys := newKeyring(env)
+	order.Command = cutRecorded(keys.mask(filepath.Base(args[0])), maxRecordedText)
+	cl, err := c.announceRun(ctx, order.Command, runStartedEvent(order, env, keys))
 	if err != nil {
 		return err
 	}
-	shipper := startShipper(runID, cl.postRunEvents)
-	recorder := newCallRecorder(runID, secrets, shipper)
-	signals := make(chan os.Signal, len(relayedSignals))
-	code, interrupted := failed.exit, false
-	proxy, err := startSidecar(authority, dialer, recorder, tunnels)
-	if err == nil {
-		code, interrupted, err = runBehindSidecar(proxy, relay(), path, args, env, roots(), signals)
-		proxy.stop(runDrainTime)
-	}
+	order.Identity = cl.signer.handle
+	relay := getRelay() // before the sidecar begins, or its witness would pass for one of the command's processes
+	ready, err := sidecar.begin(order)
 	if err != nil {
-		code = kindOf(err).exit
+		finishWithoutSidecar(ctx, cl, order, failed.exit)
+		return err
 	}
-	lost, shipErr := flushRun(ctx, shipper, signals, runEvent(runID, "run.finished", time.Now(), outcomeMember(code != 0),
-		stringMember("command", name), intMember("exit_code", int64(code)), intMember("requests", int64(recorder.totals.calls))))
-	if !quiet && err == nil {
-		c.warn("%s", recorder.totals.summary(runID, c.as))
+	for _, warning := range ready.Warnings {
+		c.warn("cannot look for %s", warning)
 	}
-	if lost > 0 {
-		c.warn("%s did not get through to the log: %v", counted(lost, "event", "events"), cmp.Or(shipErr, errors.New("the daemon did not keep up")))
+
+	signals := catchRelayedSignals()
+	env = env.behindSidecar(ready.ProxyURL, ready.Trust).with(runIDVariable, order.RunID).with(runIdentityVariable, order.Identity)
+	code, interrupted, startErr := runToEnd(path, args, env, relay, signals)
+	report, err := sidecar.end(code, signals)
+	if err != nil {
+		ready.Trust.remove()
+		finishWithoutSidecar(ctx, cl, order, code)
+		c.warn("%v, so calls may have failed, and the log may lack some: see authsome log --run %s", err, order.RunID)
+	} else if startErr == nil {
+		c.summarise(ctx, cl, &runSummary{runReport: report, runID: order.RunID, as: c.as}, options.Quiet)
+	}
+	if report.Lost > 0 {
+		c.warn("%s did not get through to the log: %s", counted(report.Lost, "event", "events"), report.LostReason)
 	}
 	if interrupted {
+		sidecar.close()
 		dieInterrupted()
 	}
-	return cmp.Or[error](err, exitCode(code))
+	return cmp.Or[error](startErr, exitCode(code))
+}
+
+func runStartedEvent(order sidecarOrder, env environment, keys *keyring) []byte {
+	details := []member{stringMember("command", order.Command)}
+	if folder, err := os.Getwd(); err == nil {
+		details = append(details, stringMember("folder", cutRecorded(keys.mask(filepath.Base(folder)), maxRecordedText)))
+	}
+	if outer := env.get(runIDVariable); runIDShape.MatchString(outer) {
+		details = append(details, stringMember("parent_run_id", outer))
+	}
+	return runEvent(order.RunID, "run.started", time.Now(), details...)
+}
+
+// finishWithoutSidecar records the run's end if it can. Its caller has worse to report.
+func finishWithoutSidecar(ctx context.Context, cl *client, order sidecarOrder, code int) {
+	ctx, cancel := context.WithTimeout(ctx, runFlushTime)
+	defer cancel()
+	cl.send(ctx, http.MethodPost, "/audit/events", runFinishedEvent(order, code))
+}
+
+func catchRelayedSignals() <-chan os.Signal {
+	signals := make(chan os.Signal, len(relayedSignals))
+	for _, sig := range relayedSignals {
+		if !signal.Ignored(sig) { // as under nohup; the command then ignores it too
+			signal.Notify(signals, sig)
+		}
+	}
+	return signals
+}
+
+func runToEnd(path string, args []string, env environment, relay *signalRelay, signals <-chan os.Signal) (code int, interrupted bool, err error) {
+	adoptOrphans()
+	process, err := startCommand(path, args, &os.ProcAttr{Env: env, Files: []*os.File{os.Stdin, os.Stdout, os.Stderr}})
+	if err != nil {
+		err = cannotRun(args[0], err)
+		return kindOf(err).exit, false, err
+	}
+	code, interrupted = relay.wait(process, signals)
+	return code, interrupted, nil
 }
 
 func cannotRun(name string, err error) error {
@@ -176,93 +225,28 @@ func handleForCommand(command string) string {
 	return "run"
 }
 
-func (cl *client) postRunEvents(ctx context.Context, body []byte) error {
-	_, err := cl.send(ctx, http.MethodPost, "/audit/events", body)
-	if kind := kindOf(err); kind == invalid || kind == tooLarge || kind == conflict {
-		return fmt.Errorf("%w: %w", errBatchInvalid, err)
-	}
-	return err
-}
-
-// runBehindSidecar runs the command to its end. From its start, signals come to the channel.
-func runBehindSidecar(proxy *sidecar, relay *signalRelay, path string, args []string, env environment, roots []byte,
-	signals chan os.Signal) (code int, interrupted bool, err error) {
-	for _, sig := range relayedSignals {
-		if !signal.Ignored(sig) { // as under nohup; the command then ignores it too
-			signal.Notify(signals, sig)
+// batchCommandLine is the line for Windows' cmd.exe that gives a batch file these
+// arguments unchanged. Within quotes, cmd.exe still acts on a quote, on % and on
+// a line's end. So a quote is doubled, and % is followed by a variable that
+// expands to nothing, which keeps it from opening a name. A line's end has no escape.
+func batchCommandLine(path string, args []string) (string, error) {
+	words := []string{`"` + batchPercent.Replace(path) + `"`}
+	for _, arg := range args {
+		if strings.ContainsAny(arg, "\r\n") {
+			return "", errors.New("a batch file cannot be given a line break: run the program that it starts, or use stdin")
 		}
-	}
-	bundle, err := os.CreateTemp("", "authsome-run-*.pem")
-	if err == nil {
-		defer os.Remove(bundle.Name())
-		_, err = bundle.Write(slices.Concat(proxy.authority.rootPEM(), roots))
-		// It is public, and the command may go on as another user.
-		err = cmp.Or(err, bundle.Chmod(0o644), bundle.Close())
-	}
-	if err != nil {
-		return 0, false, fmt.Errorf("cannot write the certificate bundle; set TMPDIR to a folder that can take it: %w", err)
-	}
-	bundlePath, err := filepath.Abs(bundle.Name())
-	if err != nil {
-		return 0, false, err
-	}
-	process, err := startCommand(path, args, &os.ProcAttr{
-		Env: env.behindSidecar(proxy.url(), bundlePath), Files: []*os.File{os.Stdin, os.Stdout, os.Stderr},
-	})
-	if err != nil {
-		return 0, false, cannotRun(args[0], err)
-	}
-	go proxy.dialer.roots() // parsing them takes longer than all of the above, so it is done while the command starts
-	code, interrupted = relay.wait(process, signals)
-	return code, interrupted, nil
-}
-
-// flushRun ships the last events. A signal leaves it one more second: it may
-// be the very one that ended the command, or a key pressed once too often.
-func flushRun(ctx context.Context, shipper *eventShipper, signals <-chan os.Signal, last []byte) (lost int, err error) {
-	ctx, cancel := context.WithTimeout(ctx, runFlushTime)
-	defer cancel()
-	go func() {
-		select {
-		case <-signals:
-			pause(ctx, time.Second)
-			cancel()
-		case <-ctx.Done():
+		if !plainBatchWord.MatchString(arg) {
+			// The program that is started reads backslashes before a quote as escapes.
+			arg = backslashesBeforeQuote.ReplaceAllString(arg, "$1$1$2")
+			arg = `"` + batchPercent.Replace(strings.ReplaceAll(arg, `"`, `""`)) + `"`
 		}
-	}()
-	return shipper.finish(ctx, last)
+		words = append(words, arg)
+	}
+	return `cmd.exe /d /e:on /v:off /s /c "` + strings.Join(words, " ") + `"`, nil
 }
 
-func (t *runTotals) summary(runID, as string) string {
-	var text strings.Builder
-	text.WriteString(counted(t.calls, "call", "calls"))
-	if t.tunnels > 0 {
-		text.WriteString(" and " + counted(t.tunnels, "tunnel", "tunnels"))
-	}
-	if len(t.hosts) == 0 {
-		text.WriteString(" (a program that ignores HTTPS_PROXY is not seen)")
-	} else {
-		fmt.Fprintf(&text, " to %s, %d failed\n  hosts  %s\n  keys   %s",
-			counted(len(t.hosts), "host", "hosts"), t.failures, mostCalled(t.hosts, 5), cmp.Or(mostCalled(t.keys, len(t.keys)), "none"))
-	}
-	for _, host := range slices.Sorted(maps.Keys(t.problems)) {
-		fmt.Fprintf(&text, "\n  error  %s: %s", host, t.problems[host])
-	}
-	text.WriteString("\n  see    authsome log --run " + runID)
-	if as != "" {
-		text.WriteString(" --as " + as)
-	}
-	return text.String()
-}
-
-func mostCalled(counts map[string]int, limit int) string {
-	names := slices.SortedFunc(maps.Keys(counts), func(a, b string) int { return cmp.Or(counts[b]-counts[a], strings.Compare(a, b)) })
-	for i, name := range names {
-		if i == limit {
-			names = append(names[:i], fmt.Sprintf("and %d more", len(counts)-i))
-			break
-		}
-		names[i] = fmt.Sprintf("%s (%d)", name, counts[name])
-	}
-	return strings.Join(names, ", ")
-}
+var (
+	batchPercent           = strings.NewReplacer("%", "%%cd:~,%")
+	plainBatchWord         = regexp.MustCompile(`^[\w./:@+-]+$`)
+	backslashesBeforeQuote = regexp.MustCompile(`(\\+)("|$)`)
+)

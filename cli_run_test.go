@@ -10,6 +10,8 @@ import (
 	"io"
 	"net/http"
 	"net/http/cgi"
+	"net/http/httputil"
+	"net/url"
 	"os"
 	"os/exec"
 	"os/signal"
@@ -41,6 +43,9 @@ func newRunRig(t testing.TB) *runRig {
 	return rig
 }
 
+// folder is where the rig's runs start, and their HOME.
+func (rig *runRig) folder() string { return string(rig.home) }
+
 var runLogCommand = regexp.MustCompile(`authsome (log --run .*)`)
 
 // logged runs the log command that a summary gives, and returns the run's entries, oldest first.
@@ -71,13 +76,14 @@ func TestRunRecordsACommandFromStartToFinish(t *testing.T) {
 		curl -s -d grant_type=refresh_token "$0/token" >/dev/null; echo >&2 to stderr; exit 3`, server.URL, "--quiet")
 	equal(t, "exit code", o.code, 3)
 	equal(t, "stdout", o.stdout, "from stdin")
-	contains(t, o.stderr, "to stderr\nauthsome: 2 calls to 1 host, 1 failed\n  hosts  127.0.0.1 (2)\n  keys   DEMO_API_KEY (1)\n")
+	contains(t, o.stderr, "to stderr\nauthsome: 2 calls to 1 host, 1 failed\n", "  keys     DEMO_API_KEY to 127.0.0.1 (1)\n")
 	events := rig.logged(o.stderr)
 	wantSidecarEvents(t, events, "run.started",
 		"proxy.request success GET /bot[redacted]/send DEMO_API_KEY 200",
 		"proxy.request failure POST /token 400 24/25",
 		"provider.refresh_failed failure refresh_token",
 		"run.finished failure")
+	equal(t, "the folder", events[0].Folder, filepath.Base(rig.folder()))
 	last := events[4]
 	equal(t, "the end", fmt.Sprint(last.Identity, " ", last.Command, " ", last.ExitCode, last.Requests), "sh sh 3 2")
 	equal(t, "the OAuth error", events[3].Error, "invalid_grant")
@@ -99,14 +105,16 @@ func TestRunWritesOnlyAPublicBundle(t *testing.T) {
 	rig := newRunRig(t)
 	rig.ok("identity", "add", "bot")
 	seed := strings.TrimSpace(string(must(os.ReadFile(rig.keyFile("bot")))))
-	o := rig.with("AUTHSOME_IDENTITY=bot", identityKeyVariable+"="+seed).run("run", "--quiet", "sh", "-c", `env; cat "$TMPDIR"/*`)
+	o := rig.with("AUTHSOME_IDENTITY=bot", identityKeyVariable+"="+seed).run("run", "--quiet", "sh", "-c", `echo "$SSL_CERT_FILE"; env; cat "${SSL_CERT_FILE%/*}"/*`)
 	equal(t, "stderr", o.stderr, "")
 	equal(t, "the identity", column(rig.entries("--event", "run.*"), "identity"), "bot bot")
 	equal(t, "blocks", strings.Count(o.stdout, "-----BEGIN "), 2)
 	equal(t, "certificates", strings.Count(o.stdout, "-----BEGIN CERTIFICATE"), 2)
 	equal(t, "the seed was passed on", strings.Contains(o.stdout, seed), false)
 	contains(t, o.stdout, string(rig.servers.rootPEM()), "DEMO_API_KEY="+runRigKey)
-	equal(t, "files left", len(must(os.ReadDir(environment(rig.env).get("TMPDIR")))), 0)
+	bundle, _, _ := strings.Cut(o.stdout, "\n")
+	equal(t, "files left", exists(filepath.Dir(bundle)), false)
+	equal(t, "it is in the temporary folder", strings.HasPrefix(bundle, environment(rig.env).get("TMPDIR")), false)
 }
 
 func TestRunFailsBeforeTheCommand(t *testing.T) {
@@ -120,7 +128,6 @@ func TestRunFailsBeforeTheCommand(t *testing.T) {
 	contains(t, rig.fails(2, "run", "--as", "nobody", "touch", mark), "not known")
 	contains(t, rig.fails(2, "run", "--tunnel", "https://example.com", "touch", mark), "HOST or HOST:PORT")
 	contains(t, rig.with("HTTPS_PROXY=ftp://proxy").fails(2, "run", "touch", mark), "HTTPS_PROXY")
-	contains(t, rig.with("TMPDIR="+mark).fails(1, "run", "--as", "owner", "touch", mark), "TMPDIR")
 	contains(t, rig.fails(2, "run", "--"), "COMMAND is missing")
 	contains(t, rig.fails(127, "run", "no-such-command"), "command not found")
 	contains(t, rig.fails(126, "run", rig.roots), "permission denied")
@@ -194,23 +201,122 @@ func TestRunStoresAnEventOnceWhenItsAnswerIsLost(t *testing.T) {
 	equal(t, "a loss was reported", strings.Contains(o.stderr, "did not get through"), false)
 }
 
-func TestRunInsideARun(t *testing.T) {
-	rig := newRunRig(t)
-	o := rig.run("run", "--", must(builtBinary()), "run", "--quiet", "--", needProgram(t, "curl"), "-s", rig.upstream("h2", answerOK).URL)
-	equal(t, "stdout", o.stdout, "ok")
-	equal(t, "who recorded the call", column(rig.entries("--event", "proxy.*"), "identity"), "authsome curl")
+func TestRunInsideARunRecordsEachCallOnce(t *testing.T) {
+	for _, protocol := range []string{"http", "h2"} {
+		rig := newRunRig(t)
+		o := rig.run("run", "--", must(builtBinary()), "run", "--quiet", "--", needProgram(t, "curl"), "-s", rig.upstream(protocol, answerOK).URL)
+		equal(t, "stdout", o.stdout, "ok")
+		equal(t, "who recorded the call", column(rig.entries("--event", "proxy.*"), "identity"), "curl")
+		starts := rig.entries("--event", "run.started")
+		equal(t, "parents", column(starts, "parent_run_id"), starts[1].get("run_id").text+" ")
+		contains(t, o.stderr, "authsome log --run "+starts[0].get("run_id").text+", a run inside this one")
+	}
 }
 
-func TestRunSummary(t *testing.T) {
-	totals := runTotals{
-		calls: 9, failures: 2, tunnels: 1, hosts: map[string]int{"a": 1, "b": 1, "c": 4, "d": 1, "e": 1, "f": 1, "g": 1},
-		problems: map[string]string{"g": "refused"},
+func TestTheCommandsOwnCommandsActAsTheRun(t *testing.T) {
+	rig := newRunRig(t)
+	o := rig.run("run", "sh", "-ec", `echo "$AUTHSOME_RUN_ID,$AUTHSOME_IDENTITY"; "$0" emit --json task.done >/dev/null`, must(builtBinary()))
+	events := rig.logged(o.stderr)
+	wantSidecarEvents(t, events, "run.started", "task.done", "run.finished success")
+	equal(t, "who emitted", events[1].Identity, "sh")
+	equal(t, "variables", o.stdout, events[0].RunID+",\n")
+}
+
+func TestRunNamesKeysFromFilesAndKeepsNoTraceOfThem(t *testing.T) {
+	rig := newRunRig(t)
+	project, login, listed, unknown := madeUpKey(), madeUpKey(), madeUpKey(), madeUpKey()
+	saveFiles(t, rig.folder(), map[string]string{
+		".env": "STRIPE_SECRET=" + project + "\nDB_PASSWORD=postgres\n", "mine": "CUSTOMER=" + listed, "unknown": unknown,
+		".netrc": "machine 127.0.0.1 login me password " + login,
+	})
+	script := []string{"sh", "-c", `env; cat .env mine | base64 | "$0" -s -F f=@- "$1/paste" >/dev/null
+		"$0" -s --netrc "$1/user" >/dev/null; "$0" -s -H "X-Api-Key: $(cat unknown)" "$1/v1/$(cat unknown)" >/dev/null`,
+		needProgram(t, "curl"), rig.upstream("h2", mirrorRequest).URL}
+	found := func(o outcome) (text string) {
+		for _, e := range rig.logged(o.stderr)[1:4] {
+			text += fmt.Sprintln(e.Path, e.Connection+e.AuthType, e.BodyConnections)
+		}
+		return text
 	}
-	equal(t, "summary", totals.summary("run_1", "bot"), `9 calls and 1 tunnel to 7 hosts, 2 failed
-  hosts  c (4), a (1), b (1), d (1), e (1), and 2 more
-  keys   none
-  error  g: refused
-  see    authsome log --run run_1 --as bot`)
+
+	o := rig.run(append([]string{"run", "--keys", "mine"}, script...)...)
+	equal(t, "calls", found(o), "/paste  [CUSTOMER STRIPE_SECRET]\n/user netrc:127.0.0.1 []\n/v1/[redacted] api-key []\n")
+	contains(t, o.stderr, `
+  in body  CUSTOMER to 127.0.0.1 (1)
+           STRIPE_SECRET to 127.0.0.1 (1)
+  keys     CUSTOMER to 127.0.0.1 (1)
+           netrc:127.0.0.1 to 127.0.0.1 (1)
+           STRIPE_SECRET to 127.0.0.1 (1)
+           unnamed api-key to 127.0.0.1 (1)
+`)
+	traces := o.stdout + o.stderr
+	o = rig.run(append([]string{"run", "--no-key-files"}, script...)...)
+	equal(t, "calls with no files read", found(o), "/paste  []\n/user basic []\n/v1/[redacted] api-key []\n")
+	o = rig.run(append([]string{"run", "--quiet"}, script...)...)
+	equal(t, "a quiet run", o.stderr, "authsome: STRIPE_SECRET was sent in a body to 127.0.0.1 (1)\n")
+
+	for _, path := range filesAt(rig.path()) {
+		traces += string(must(os.ReadFile(path)))
+	}
+	contains(t, traces, `"body_connections":["STRIPE_SECRET"]`)
+	everyKey := newKeyring(nil, savedKey{"project", project}, savedKey{"login", login}, savedKey{"listed", listed}, savedKey{"unknown", unknown})
+	equal(t, "keys in the command's environment, the summary or the home", fmt.Sprint(everyKey.namesIn([]byte(traces))), "[]")
+}
+
+func TestRunMarksWhatIsNew(t *testing.T) {
+	rig, curl := newRunRig(t), needProgram(t, "curl")
+	_, port, _ := strings.Cut(rig.upstream("http", answerOK).Listener.Addr().String(), ":")
+	summary := func(h *testHome, addresses ...string) string {
+		args := []string{"run", curl, "-s"}
+		for _, address := range addresses {
+			args = append(args, "http://"+strings.Replace(address, "/", ":"+port+"/", 1))
+		}
+		_, text, _ := strings.Cut(h.run(args...).stderr, "\n")
+		text, _, _ = strings.Cut(text, "  see ")
+		return text
+	}
+	const withKey = "/?k=" + runRigKey
+	equal(t, "a first run", summary(rig.testHome, "a.localhost"+withKey, "b.localhost/"), `  keys     DEMO_API_KEY to a.localhost (1)
+  hosts    b.localhost (1)
+  new      all of it, as this is the first run in the log
+`)
+	equal(t, "a later one", summary(rig.testHome, "a.localhost"+withKey, "b.localhost"+withKey, "c.localhost"+withKey, "d.localhost/"),
+		`  keys     DEMO_API_KEY to b.localhost (1, new for this key), c.localhost (1, new host), a.localhost (1)
+  hosts    d.localhost (1, new host)
+`)
+	equal(t, "nothing new", summary(rig.testHome, "d.localhost/"), "  keys     none\n  hosts    d.localhost (1)\n")
+	equal(t, "only a new host", summary(rig.testHome, "e.localhost/"), "  keys     none\n  hosts    e.localhost (1, new host)\n")
+
+	daemon := httputil.NewSingleHostReverseProxy(must(url.Parse(rig.daemon().URL)))
+	older := rig.upstream("http", func(w http.ResponseWriter, r *http.Request) {
+		if r.URL.Path == "/api/audit/keys" {
+			http.NotFound(w, r)
+		} else {
+			daemon.ServeHTTP(w, r)
+		}
+	})
+	contains(t, summary(rig.with("AUTHSOME_BASE_URL="+older.URL), "f.localhost/"), "  new      not known, so any of these may be: ")
+}
+
+func TestRunGoesOnWithoutAKeyFileThatItCannotRead(t *testing.T) {
+	rig := newRunRig(t)
+	noError(t, syscall.Mkfifo(filepath.Join(rig.folder(), ".env"), 0o600))
+	saveFiles(t, rig.folder(), map[string]string{".env.local": strings.Repeat("#", maxKeyFileBytes+1), ".mcp.json": "{"})
+	o := rig.run("run", "--keys", "missing", "echo", "ran")
+	equal(t, "stdout", o.stdout, "ran\n")
+	contains(t, o.stderr, "authsome: cannot look for the keys in missing: no such file", "  unseen   the keys in missing",
+		"/.env: it is not a regular file", "/.env.local: it is larger than 1 MiB", "/.mcp.json: not valid JSON")
+}
+
+func TestBatchCommandLine(t *testing.T) {
+	for arg, want := range map[string]string{
+		"--print": "--print", "": `""`, "a b&c|d^(e)!": `"a b&c|d^(e)!"`, `say "hi" & bye`: `"say ""hi"" & bye"`,
+		"%PATH%": `"%%cd:~,%PATH%%cd:~,%"`, `C:\a b\`: `"C:\a b\\"`, `a\"b`: `"a\\""b"`, "a=b,c": `"a=b,c"`,
+	} {
+		equal(t, arg, must(batchCommandLine(`C:\my tools\claude.cmd`, []string{arg})), `cmd.exe /d /e:on /v:off /s /c ""C:\my tools\claude.cmd" `+want+`"`)
+	}
+	_, err := batchCommandLine("claude.cmd", []string{"two\nlines"})
+	contains(t, fmt.Sprint(err), "line break")
 }
 
 // signalCounter says which signals it gets, and ends at USR2.
@@ -274,6 +380,7 @@ func TestRunInATerminal(t *testing.T) {
 	tmux := func(args ...string) string {
 		cmd := exec.Command(needProgram(t, "tmux"), append([]string{"-S", filepath.Join(dir, "s"), "-f", os.DevNull}, args...)...)
 		cmd.Env = append(h.command().Env, "A="+must(builtBinary()), "PY="+python, "COUNTER="+signalCounter, "HISTFILE=")
+		cmd.Dir = dir
 		return string(must(cmd.Output()))
 	}
 	tmux("new-session", "-d", "-x", "200", "-y", "100", needProgram(t, "bash")+" --norc")
@@ -351,7 +458,7 @@ func mirrorRequest(w http.ResponseWriter, r *http.Request) {
 func (rig *runRig) compare(t *testing.T, args ...string) []string {
 	t.Helper()
 	alone := exec.Command(args[0], args[1:]...)
-	alone.Env = rig.command().Env
+	alone.Env, alone.Dir = rig.command().Env, rig.folder()
 	var stderr strings.Builder
 	alone.Stderr = &stderr
 	stdout, err := alone.Output()
@@ -466,4 +573,24 @@ func TestRunLeavesNoProxyHostsWorkingAndUnseen(t *testing.T) {
 	rig := newRunRig(t)
 	rig.env = append(rig.env, "NO_PROXY=127.0.0.1")
 	equal(t, "calls", len(rig.compare(t, needProgram(t, "curl"), "-sS", rig.upstream("h2", answerOK).URL)), 0)
+	contains(t, rig.with("NO_PROXY=localhost,.corp.test").run("run", "true").stderr, "  unseen   calls to what NO_PROXY lists: .corp.test\n")
+}
+
+// These would fail behind the sidecar if their variable were set only where it already was.
+func TestRunIsTrustedByClientsWithVariablesOfTheirOwn(t *testing.T) {
+	for name, client := range map[string]func(testing.TB) []string{
+		"wget": func(t testing.TB) []string { return []string{needProgram(t, "wget"), "-qO-"} },
+		"httplib2": func(t testing.TB) []string {
+			python := needCapable(t, "Python with httplib2 and PySocks", []string{"/usr/bin/python3", "python3"}, "-c", "import httplib2, socks")
+			return []string{python, "-c", "import sys, httplib2; print(httplib2.Http().request(sys.argv[1])[1].decode(), end='')"}
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			rig := newRunRig(t)
+			rig.env = append(rig.env, "HTTPLIB2_CA_CERTS=")
+			o := rig.run(slices.Concat([]string{"run"}, client(t), []string{rig.upstream("https", answerOK).URL})...)
+			equal(t, "stdout", o.stdout, "ok")
+			wantSidecarEvents(t, rig.logged(o.stderr), "run.started", "proxy.request success GET / 200 0/2", "run.finished success")
+		})
+	}
 }

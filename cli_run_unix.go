@@ -123,26 +123,32 @@ func (r *signalRelay) wait(process *os.Process, signals <-chan os.Signal) (code 
 
 // awaitExit also stops this process when the command alone has stopped, as one
 // that reads Ctrl-Z itself may: the shell waits for this process, not for that.
+// It reaps every child, since the command's orphans become this process's.
 func awaitExit(pid int) syscall.WaitStatus {
-	for options := syscall.WUNTRACED; ; {
+	const anyChild = -1
+	for stopped := false; ; {
+		child, options := anyChild, syscall.WUNTRACED
+		if stopped {
+			child, options = pid, syscall.WCONTINUED|syscall.WNOHANG
+		}
 		var status syscall.WaitStatus
-		changed, err := syscall.Wait4(pid, &status, options, nil)
+		changed, err := syscall.Wait4(child, &status, options, nil)
 		switch {
 		case err == syscall.EINTR:
-			continue
 		case err != nil:
 			return syscall.WaitStatus(failed.exit << 8)
 		case changed == pid && (status.Exited() || status.Signaled()):
 			return status
-		case options == syscall.WUNTRACED:
+		case stopped:
+			stopped = false
+			if changed == 0 && inForeground() {
+				syscall.Kill(os.Getpid(), syscall.SIGTSTP)
+			}
+		case changed == pid:
 			// If the whole group was stopped, this sleep outlasts that, and the command has gone on.
 			time.Sleep(200 * time.Millisecond)
-			options = syscall.WCONTINUED | syscall.WNOHANG
-			continue
-		case changed == 0 && inForeground():
-			syscall.Kill(os.Getpid(), syscall.SIGTSTP)
+			stopped = true
 		}
-		options = syscall.WUNTRACED
 	}
 }
 

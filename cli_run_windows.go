@@ -5,13 +5,25 @@ package main
 
 import (
 	"os"
+	"path/filepath"
+	"strings"
 	"syscall"
 )
 
 var relayedSignals = []os.Signal{os.Interrupt, syscall.SIGTERM}
 
+// startCommand hands a batch file, such as npm's claude.cmd, to cmd.exe itself.
+// Left to Windows, its arguments would be read as part of a command line.
 func startCommand(path string, args []string, attr *os.ProcAttr) (*os.Process, error) {
-	return os.StartProcess(path, args, attr)
+	if extension := strings.ToLower(filepath.Ext(path)); extension != ".cmd" && extension != ".bat" {
+		return os.StartProcess(path, args, attr)
+	}
+	line, err := batchCommandLine(path, args[1:])
+	if err != nil {
+		return nil, err
+	}
+	attr.Sys = &syscall.SysProcAttr{CmdLine: line}
+	return os.StartProcess(filepath.Join(os.Getenv("SystemRoot"), "System32", "cmd.exe"), nil, attr)
 }
 
 type signalRelay struct{}

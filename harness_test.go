@@ -194,6 +194,9 @@ func (h *testHome) released() *testHome {
 func (h *testHome) command(args ...string) *exec.Cmd {
 	cmd := exec.Command(cmp.Or(h.program, must(builtBinary())), args...)
 	cmd.Env = append([]string{"PATH=" + os.Getenv("PATH"), "HOME=" + string(h.home), "TZ=UTC"}, h.env...)
+	if (len(args) == 0 || args[0] == "run") && exists(string(h.home)) {
+		cmd.Dir = string(h.home) // away from any real .env
+	}
 	if underRaceDetector() {
 		cmd.Env = append(cmd.Env, "GORACE=atexit_sleep_ms=0 log_path="+raceReports())
 	}

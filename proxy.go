@@ -6,6 +6,7 @@ package main
 // command's TLS and opens its own to the server, unless --tunnel names the host.
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"crypto/subtle"
@@ -14,8 +15,10 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"net"
 	"net/http"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -81,8 +84,10 @@ type sidecar struct {
 	dialer    *upstreamDialer
 	recorder  *callRecorder
 
-	mu     sync.Mutex
-	groups map[endpoint]connectGroup
+	mu       sync.Mutex
+	groups   map[endpoint]connectGroup
+	links    map[*link]bool // those that are passing bytes
+	lastUsed time.Time
 }
 
 const sidecarUser = "run"
@@ -94,11 +99,13 @@ func startSidecar(authority *runAuthority, dialer *upstreamDialer, recorder *cal
 	}
 	s := &sidecar{
 		listener: listener, password: rand.Text(), tunnels: tunnels,
-		authority: authority, dialer: dialer, recorder: recorder, groups: map[endpoint]connectGroup{},
+		authority: authority, dialer: dialer, recorder: recorder,
+		groups: map[endpoint]connectGroup{}, links: map[*link]bool{}, lastUsed: time.Now(),
 	}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
-	recorder.secrets.hide(s.password)
+	recorder.keys.hide(s.password)
 	s.conns.Go(s.accept)
+	go s.announceOpenCalls()
 	return s, nil
 }
 
@@ -107,10 +114,62 @@ func (s *sidecar) url() string {
 	return "http://" + sidecarUser + ":" + s.password + "@" + s.listener.Addr().String()
 }
 
-func (s *sidecar) tunnelled(to endpoint) bool {
-	return slices.ContainsFunc(s.tunnels, func(e endpoint) bool {
-		return e.host == strings.TrimSuffix(to.host, ".") && (e.port == 0 || e.port == to.port)
-	})
+// modeOf says how to record the link that a request to the proxy asks for.
+func (s *sidecar) modeOf(to endpoint, head *http1Head) linkMode {
+	user, _, _ := strings.Cut(basicCredentials(head.fields.get("Proxy-Authorization")), ":")
+	if user != sidecarUser && runIDShape.MatchString(user) {
+		s.recorder.noteInnerRun(user)
+		return leaveToInnerRun
+	}
+	for _, tunnel := range s.tunnels {
+		if tunnel.host == strings.TrimSuffix(to.host, ".") && (tunnel.port == 0 || tunnel.port == to.port) {
+			return recordAsTunnel
+		}
+	}
+	return recordCalls
+}
+
+var runIDShape = regexp.MustCompile(`^run_[0-9a-f]{16}$`)
+
+func (s *sidecar) trackLink(l *link, open bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if open {
+		s.links[l] = true
+	} else {
+		delete(s.links, l)
+	}
+	s.lastUsed = time.Now()
+}
+
+func (s *sidecar) idleTime() time.Duration {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if len(s.links) > 0 {
+		return 0
+	}
+	return time.Since(s.lastUsed)
+}
+
+func (s *sidecar) eachOpenCall(visit func(*proxyCall)) {
+	s.mu.Lock()
+	links := slices.Collect(maps.Keys(s.links))
+	s.mu.Unlock()
+	for _, l := range links {
+		l.eachOpenCall(visit)
+	}
+}
+
+func (s *sidecar) announceOpenCalls() {
+	for pause(s.ctx, s.recorder.openAfter/10) {
+		s.eachOpenCall(s.recorder.announceIfOpenLong)
+	}
+}
+
+// totals counts the calls that are still open too, so that no key in one goes unreported.
+func (s *sidecar) totals() runTotals {
+	s.eachOpenCall(s.recorder.noteOpenCall)
+	return s.recorder.copyTotals()
 }
 
 func (s *sidecar) accept() {
@@ -212,23 +271,17 @@ func (s *sidecar) forward(client *peekConn, head *http1Head) *http1Head {
 		declineRequest(client, http.StatusBadRequest, "a proxy needs a whole http:// URL, or CONNECT")
 		return nil
 	}
-	started := time.Now()
-	server, via, err := s.dialer.dialOrigin(s.ctx, to, secure)
-	if err != nil && s.tunnelled(to) {
-		s.recorder.tunnel(to, started, [2]int64{}, err)
-		return nil
-	} else if err != nil {
-		call := s.recorder.begin(to, head.method, head.target, head.fields)
-		call.started = started
-		s.recorder.finish(call, err)
-		return nil
-	}
-	l := s.newLink(to, client, server)
+	l := s.newLink(to, s.modeOf(to, head), client, nil)
 	watcher := &http1Watcher{calls: &l.calls}
 	l.watcher = watcher
-	l.calls.discard = s.tunnelled(to)
 	l.see(fromClient, []byte(head.text))
-	go l.pump(fromServer)
+	server, via, err := s.dialer.dialOrigin(s.ctx, to, secure)
+	if err != nil {
+		l.recordFailure(err)
+		return nil
+	}
+	l.conns[fromServer] = server
+	l.start()
 	defer l.close()
 	for l.pass(fromClient, forwardedHead(head, via)) && l.passBody(watcher) {
 		head, err = s.nextRequest(client)
@@ -281,33 +334,55 @@ func (s *sidecar) connect(client *peekConn, head *http1Head) {
 		declineRequest(client, http.StatusBadRequest, "CONNECT needs HOST:PORT")
 		return
 	}
-	l, hungUp := s.newLink(to, client, nil), false
+	l, hungUp := s.newLink(to, s.modeOf(to, head), client, nil), false
 	s.joinGroup(to)
 	defer func() { s.leaveGroup(l, hungUp) }()
-	server, err := s.dialer.dial(s.ctx, to, to.port != 80)
-	l.conns[fromServer] = server
-	if err != nil && s.tunnelled(to) {
-		s.recorder.tunnel(to, l.started, [2]int64{}, err)
-		declineRequest(client, http.StatusBadGateway, err.Error())
+
+	// A client speaks only once it is told that the connection stands.
+	const established = "HTTP/1.1 200 Connection established\r\n\r\n"
+	plainHTTP, answered := false, s.dialer.routeDependsOnProtocol(to)
+	if answered {
+		io.WriteString(client, established)
+		plainHTTP = opensPlainHTTP(client)
+	}
+	server, err := s.dialer.dial(s.ctx, to, plainHTTP)
+	if err != nil && l.calls.mode != recordCalls {
+		l.recordFailure(err)
+		if !answered {
+			declineRequest(client, http.StatusBadGateway, err.Error())
+		}
 		return
 	}
-	io.WriteString(client, "HTTP/1.1 200 Connection established\r\n\r\n")
+	if !answered {
+		io.WriteString(client, established)
+	}
+	l.conns[fromServer] = server
 	if err != nil {
 		client.SetReadDeadline(time.Now().Add(failedLinkWait))
 	} else {
 		defer server.Close()
 	}
-	if s.tunnelled(to) {
+	switch {
+	case l.calls.mode != recordCalls:
 		l.calls.unread = [2]bool{true, true}
-	} else if opensTLS(client, server) {
+		l.relay()
+	case opensTLS(client, server):
 		hungUp = s.intercept(l, err)
-		return
-	}
-	if err != nil {
+	case err != nil:
 		l.fail(err)
-	} else {
+	default:
 		l.relay()
 	}
+}
+
+var plainHTTPStart = regexp.MustCompile(`^[A-Z]+( |$)`)
+
+// opensPlainHTTP gives the client a second to speak, since in some protocols it never is first.
+func opensPlainHTTP(client *peekConn) bool {
+	client.SetReadDeadline(time.Now().Add(time.Second))
+	defer client.SetReadDeadline(time.Time{})
+	p, _ := client.peek()
+	return plainHTTPStart.Match(p)
 }
 
 // opensTLS waits for either side to speak, since in SSH or SMTP the server is
@@ -340,10 +415,7 @@ func opensTLS(client, server *peekConn) bool {
 // It reports whether the client hung up on seeing the certificate.
 func (s *sidecar) intercept(l *link, serverErr error) (hungUp bool) {
 	conn := tls.Server(l.conns[fromClient], &tls.Config{GetConfigForClient: func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
-		name := hello.ServerName
-		if name == "" {
-			name = l.calls.to.host
-		}
+		name := cmp.Or(strings.Trim(hello.ServerName, "[]"), l.calls.to.host) // some clients send an address, brackets and all
 		config := &tls.Config{SessionTicketsDisabled: true, DynamicRecordSizingDisabled: true}
 		if serverErr == nil {
 			var protocol string
@@ -375,7 +447,7 @@ func (s *sidecar) intercept(l *link, serverErr error) (hungUp bool) {
 	case isHangUp(err):
 		return true
 	default:
-		l.failHandshake(tunnelAdvice{fmt.Errorf("the command refused this run's certificate, or its TLS (%w)", err)})
+		l.recordFailure(tunnelAdvice{fmt.Errorf("the command refused this run's certificate, or its TLS (%w)", err)})
 	}
 	return false
 }
@@ -411,7 +483,7 @@ func (s *sidecar) leaveGroup(l *link, hungUp bool) {
 	delete(s.groups, to)
 	refusedCertificate := group.hungUp && !group.used
 	if refusedCertificate {
-		l.failHandshake(tunnelAdvice{errors.New("the command hung up before any request, as if it refused this run's certificate")})
+		l.recordFailure(tunnelAdvice{errors.New("the command hung up before any request, as if it refused this run's certificate")})
 	}
 }
 

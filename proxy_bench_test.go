@@ -6,6 +6,8 @@ package main
 
 import (
 	"bufio"
+	"bytes"
+	"crypto/rand"
 	"crypto/x509"
 	"fmt"
 	"io"
@@ -14,6 +16,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -42,9 +45,19 @@ func newBenchedProxy(b *testing.B, cmd *exec.Cmd, url string, root []byte) bench
 	return p
 }
 
-// startSidecar leaves the system's roots in play, as they are for a user.
+// startSidecar has 50 keys to look for: the rig's, and others of the shapes and lengths that are common.
 func (rig *runRig) startSidecar(b *testing.B) benchedProxy {
-	cmd := rig.with("SSL_CERT_FILE=").command("run", "sh", "-c", `echo "$HTTPS_PROXY $SSL_CERT_FILE"; exec sleep 600`)
+	var keys []string
+	for i := range 49 {
+		key := []string{"sk-" + rand.Text() + rand.Text(), randomHex(16), inBase64(randomHex(15)), "pw-" + randomHex(4), "eyJ" + inBase64(randomHex(300))}[i%5]
+		keys = append(keys, fmt.Sprintf("K%d_TOKEN=%s", i, key))
+	}
+	return rig.startSidecarWith(b, keys...)
+}
+
+// startSidecarWith leaves the system's roots in play, as they are for a user.
+func (rig *runRig) startSidecarWith(b *testing.B, env ...string) benchedProxy {
+	cmd := rig.with("SSL_CERT_FILE=").with(env...).command("run", "sh", "-c", `echo "$HTTPS_PROXY $SSL_CERT_FILE"; exec sleep 600`)
 	stdout := must(cmd.StdoutPipe())
 	noError(b, cmd.Start())
 	url, bundle, _ := strings.Cut(strings.TrimSpace(must(bufio.NewReader(stdout).ReadString('\n'))), " ")
@@ -80,11 +93,15 @@ func (p benchedProxy) fetch(b *testing.B, method, url string, body io.Reader, si
 	}
 }
 
-func (p benchedProxy) peakMegabytes() float64 {
-	var kilobytes float64
-	_, line, _ := strings.Cut(string(must(os.ReadFile(fmt.Sprintf("/proc/%d/status", p.pid)))), "VmHWM:")
-	must(fmt.Sscan(line, &kilobytes))
-	return kilobytes * 1024 / 1e6
+// peakMegabytes adds up `run` and its sidecar, and so counts twice the pages that they share.
+func (p benchedProxy) peakMegabytes(h home) (total float64) {
+	for _, pid := range []int{p.pid, sidecarOf(h)} {
+		var kilobytes float64
+		_, line, _ := strings.Cut(string(must(os.ReadFile(procPath(pid, "status")))), "VmHWM:")
+		must(fmt.Sscan(line, &kilobytes))
+		total += kilobytes * 1024 / 1e6
+	}
+	return total
 }
 
 // BenchmarkSidecarRequests has 8 keep-alive clients get 1 KiB answers over
@@ -113,7 +130,7 @@ func BenchmarkSidecarRequests(b *testing.B) {
 				load(p, 1)
 				started := time.Now()
 				load(p, ourCalls)
-				b.ReportMetric(p.peakMegabytes(), "peak-MB")
+				b.ReportMetric(p.peakMegabytes(rig.home), "peak-MB")
 				p.stop()
 				ours += time.Since(started)
 
@@ -175,7 +192,42 @@ func BenchmarkSidecarMemory(b *testing.B) {
 			for b.Loop() {
 				p.fetch(b, "POST", url, io.LimitReader(endlessZeros{}, size), size)
 			}
-			b.ReportMetric(p.peakMegabytes(), "peak-MB")
+			b.ReportMetric(p.peakMegabytes(rig.home), "peak-MB")
+		})
+	}
+}
+
+// conversationJSON is a megabyte of what agents upload: source code and prose, in JSON strings.
+func conversationJSON() []byte {
+	body := []byte(`{"model":"m","messages":[`)
+	for _, path := range slices.Concat(must(filepath.Glob("docs/*.md")), must(filepath.Glob("*.go")), must(filepath.Glob("*.go"))) {
+		body = append(appendString(append(body, `{"role":"user","content":`...), string(must(os.ReadFile(path)))), "},"...)
+	}
+	return body[:1_000_000]
+}
+
+// BenchmarkSidecarUploads has a sidecar with 50 keys and one with none take turns.
+func BenchmarkSidecarUploads(b *testing.B) {
+	const turns, uploads = 10, 30
+	body := conversationJSON()
+	for _, protocol := range []string{"https", "h2"} {
+		b.Run(protocol, func(b *testing.B) {
+			rig := newRunRig(b)
+			url := rig.upstream(protocol, func(_ http.ResponseWriter, r *http.Request) { io.Copy(io.Discard, r.Body) }).URL
+			proxies := [2]benchedProxy{rig.startSidecar(b), rig.startSidecarWith(b, "DEMO_API_KEY=")}
+			var took [2]time.Duration
+			for b.Loop() {
+				for turn := range 2 * turns {
+					started := time.Now()
+					for range uploads {
+						proxies[turn%2].fetch(b, "POST", url, bytes.NewReader(body), 0)
+					}
+					took[turn%2] += time.Since(started)
+				}
+			}
+			b.ReportMetric(float64(b.N*turns*uploads)/took[0].Seconds(), "MB/s")
+			b.ReportMetric(took[1].Seconds()/took[0].Seconds(), "x-no-keys")
+			b.ReportMetric(0, "ns/op")
 		})
 	}
 }

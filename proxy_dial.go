@@ -2,7 +2,8 @@ package main
 
 // How the sidecar reaches a server: directly, or through the proxy that `run`
 // inherited. NO_PROXY plays no part here, as the command applies it itself:
-// what it sends to the sidecar it would have sent to that proxy.
+// what it sends to the sidecar it would have sent to that proxy. Loopback
+// is the exception, since a proxy elsewhere cannot reach this machine's.
 
 import (
 	"cmp"
@@ -31,13 +32,58 @@ func newUpstreamDialer(env environment, roots func() *x509.CertPool) (*upstreamD
 	return &upstreamDialer{roots, httpProxy, httpsProxy}, cmp.Or(httpErr, httpsErr)
 }
 
+// announceToOuterRun makes the sidecar of an outer run leave this run's calls unrecorded,
+// by giving it this run's id as the user name. Calls still go through it, as
+// only it knows the proxy that it inherited.
+func (d *upstreamDialer) announceToOuterRun(runID string) {
+	for _, p := range []*parentProxy{d.httpProxy, d.httpsProxy} {
+		if p != nil && p.host == "127.0.0.1" && p.user.Username() == sidecarUser {
+			password, _ := p.user.Password()
+			p.user, p.outer = url.UserPassword(runID, password), true
+		}
+	}
+}
+
+// parentFor returns the proxy to go through, or nil.
+func (d *upstreamDialer) parentFor(to endpoint, plainHTTP bool) *parentProxy {
+	parent := d.httpsProxy
+	if plainHTTP {
+		parent = d.httpProxy
+	}
+	if parent == nil || isLoopbackHost(to.host) && !parent.outer {
+		return nil
+	}
+	return parent
+}
+
+// routeDependsOnProtocol reports whether plain HTTP to a server would go another way than TLS.
+func (d *upstreamDialer) routeDependsOnProtocol(to endpoint) bool {
+	plain, secure := d.parentFor(to, true), d.parentFor(to, false)
+	if plain == nil || secure == nil {
+		return plain != secure
+	}
+	return plain.endpoint != secure.endpoint || plain.scheme != secure.scheme || plain.authorization() != secure.authorization()
+}
+
+// isLocalhost reports whether a name means loopback whatever a resolver says (RFC 6761).
+func isLocalhost(host string) bool {
+	host = strings.TrimSuffix(host, ".")
+	return host == "localhost" || strings.HasSuffix(host, ".localhost")
+}
+
+func isLoopbackHost(host string) bool {
+	address, _ := netip.ParseAddr(host)
+	return isLocalhost(host) || address.IsLoopback() || address.IsUnspecified()
+}
+
 type parentProxy struct {
 	endpoint
 	scheme string
 	user   *url.Userinfo
+	outer  bool // it is the sidecar of a run that this one is inside
 }
 
-var parentProxyPorts = map[string]int{"http": 80, "https": 443, "socks5": 1080, "socks5h": 1080}
+var parentProxyPorts = map[string]int{"http": 80, "https": 443, "socks": 1080, "socks5": 1080, "socks5h": 1080}
 
 // inheritedProxy looks where curl and Python do, in their order.
 func inheritedProxy(env environment, variable string) (*parentProxy, error) {
@@ -51,7 +97,7 @@ func inheritedProxy(env environment, variable string) (*parentProxy, error) {
 		}
 		if u, err := url.Parse(text); err == nil && parentProxyPorts[u.Scheme] != 0 {
 			if at, ok := parseEndpoint(u.Host, parentProxyPorts[u.Scheme]); ok {
-				return &parentProxy{at, u.Scheme, u.User}, nil
+				return &parentProxy{endpoint: at, scheme: u.Scheme, user: u.User}, nil
 			}
 		}
 		return nil, fmt.Errorf("%s is not an http://, https:// or socks5:// proxy: correct it or unset it", name)
@@ -70,12 +116,9 @@ func (p *parentProxy) authorization() string {
 	return "Proxy-Authorization: Basic " + base64.StdEncoding.EncodeToString([]byte(p.user.Username()+":"+password)) + "\r\n"
 }
 
-// dial returns a stream of bytes to a server. forHTTPS chooses the inherited proxy.
-func (d *upstreamDialer) dial(ctx context.Context, to endpoint, forHTTPS bool) (*peekConn, error) {
-	parent := d.httpProxy
-	if forHTTPS {
-		parent = d.httpsProxy
-	}
+// dial returns a stream of bytes to a server.
+func (d *upstreamDialer) dial(ctx context.Context, to endpoint, plainHTTP bool) (*peekConn, error) {
+	parent := d.parentFor(to, plainHTTP)
 	if parent == nil {
 		return d.open(ctx, to, false)
 	}
@@ -101,7 +144,7 @@ func parentError(err error) error {
 
 // dialOrigin returns the connection for requests in absolute form, and the HTTP proxy that it leads to, if any.
 func (d *upstreamDialer) dialOrigin(ctx context.Context, to endpoint, secure bool) (c *peekConn, via *parentProxy, err error) {
-	via = d.httpProxy
+	via = d.parentFor(to, !secure)
 	if !secure && via != nil && !via.isSOCKS() {
 		c, err = d.open(ctx, via.endpoint, via.scheme == "https")
 		if err != nil {
@@ -109,7 +152,7 @@ func (d *upstreamDialer) dialOrigin(ctx context.Context, to endpoint, secure boo
 		}
 		return c, via, nil
 	}
-	c, err = d.dial(ctx, to, secure)
+	c, err = d.dial(ctx, to, !secure)
 	if err == nil && secure {
 		c, _, err = d.secure(c, to.host, nil)
 	}
@@ -117,11 +160,7 @@ func (d *upstreamDialer) dialOrigin(ctx context.Context, to endpoint, secure boo
 }
 
 func (d *upstreamDialer) open(ctx context.Context, to endpoint, secure bool) (*peekConn, error) {
-	address := to.String()
-	if strings.HasSuffix(to.host, ".localhost") { // RFC 6761: clients resolve these themselves
-		address = endpoint{"localhost", to.port}.String()
-	}
-	conn, err := new(net.Dialer).DialContext(ctx, "tcp", address)
+	conn, err := dialTCP(ctx, to)
 	if err != nil {
 		if ctx.Err() != nil {
 			err = errRunEnded
@@ -133,6 +172,23 @@ func (d *upstreamDialer) open(ctx context.Context, to endpoint, secure bool) (*p
 		c, _, err = d.secure(c, to.host, nil)
 	}
 	return c, err
+}
+
+// dialTCP tries both families for localhost, as clients do, where /etc/hosts may list one.
+func dialTCP(ctx context.Context, to endpoint) (net.Conn, error) {
+	var dialer net.Dialer
+	if !isLocalhost(to.host) {
+		return dialer.DialContext(ctx, "tcp", to.String())
+	}
+	conn, err := dialer.DialContext(ctx, "tcp", endpoint{"127.0.0.1", to.port}.String())
+	if err == nil {
+		return conn, nil
+	}
+	conn, err6 := dialer.DialContext(ctx, "tcp", endpoint{"::1", to.port}.String())
+	if err6 != nil {
+		return nil, err
+	}
+	return conn, nil
 }
 
 // secure verifies the server on c, and returns the protocol that it chose. On failure it closes c.

@@ -14,6 +14,9 @@ import (
 // maxHeadBytes bounds the memory for one message's start line and headers.
 const maxHeadBytes = 4 << 20
 
+// maxLineBytes is how much is read of a trailer, or of a chunk's size line.
+const maxLineBytes = 64 << 10
+
 var errNotHTTP = errors.New("not HTTP")
 
 type headerField struct{ name, value string }
@@ -161,7 +164,7 @@ func (w *http1Watcher) watch(from linkSide, p []byte) (int, error) {
 	}
 	// What is left is a line: a chunk's size, or a trailer.
 	part, _, complete := bytes.Cut(p, []byte("\n"))
-	s.line = append(s.line, part[:min(len(part), 64-len(s.line))]...)
+	s.line = append(s.line, part[:min(len(part), maxLineBytes-len(s.line))]...)
 	if !complete {
 		return len(p), nil
 	}
@@ -170,6 +173,9 @@ func (w *http1Watcher) watch(from linkSide, p []byte) (int, error) {
 	var err error
 	if s.state == inTrailers && len(line) == 0 {
 		w.end(from)
+	} else if s.state == inTrailers {
+		name, value, _ := strings.Cut(string(line), ":")
+		w.calls.trailers(s.id, from, headerFields{{name, strings.TrimSpace(value)}})
 	} else if s.state == inChunkSize && len(line) > 0 { // an empty one closes the chunk before
 		size, _, _ := bytes.Cut(line, []byte(";"))
 		s.state = inChunk
@@ -198,7 +204,7 @@ func (w *http1Watcher) begin(from linkSide, head *http1Head) (err error) {
 		}
 		if head.status == http.StatusSwitchingProtocols || method == http.MethodConnect && head.status < 300 {
 			w.end(from)
-			w.calls.unread = [2]bool{true, true}
+			w.calls.switchProtocols(head.fields.get("Upgrade"))
 			return nil
 		}
 		if method == http.MethodHead || head.status == http.StatusNoContent || head.status == http.StatusNotModified {
@@ -218,15 +224,15 @@ func (w *http1Watcher) begin(from linkSide, head *http1Head) (err error) {
 		}
 	case from == fromServer:
 		s.state = inBodyUntilClose
+	default:
+		w.end(from)
 	}
 	return err
 }
 
 func (w *http1Watcher) end(from linkSide) {
 	w.streams[from].state = inHead
-	if from == fromServer {
-		w.calls.finish(w.streams[from].id, nil)
-	}
+	w.calls.end(w.streams[from].id, from)
 }
 
 func (w *http1Watcher) eof(from linkSide) {

@@ -12,7 +12,7 @@ func watchedEvents(t *testing.T, turns []string, want ...string) {
 	t.Helper()
 	for _, size := range []int{1, 2, 3, 7, 1 << 30} {
 		rig := newSidecarRig(t, nil)
-		l := rig.newLink(endpoint{"example.com", 443}, nil, nil)
+		l := rig.newLink(endpoint{"example.com", 443}, recordCalls, nil, nil)
 		if strings.HasPrefix(turns[0], ">"+http2Preface) {
 			l.watcher = newHTTP2Watcher(&l.calls)
 		}
@@ -70,11 +70,13 @@ func TestHTTP1Framing(t *testing.T) {
 func FuzzLinkWatchers(f *testing.F) {
 	f.Add([]byte("POST /%41 HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\nc\r\ngrant_type=x\r\n0\r\n\r\n"), []byte("HTTP/1.1 200 OK\r\n\r\n{\"error\":1}"))
 	f.Add([]byte(http2Preface+http2Frame(frameHeaders, 0x2d, 1, "\x01prior\x83\x44\x01/\x00")), []byte(http2Frame(frameHeaders, 5, 1, "\x88")))
-	secrets := newEnvSecrets(environment{"A_TOKEN=" + strings.Repeat("A", 8)})
+	f.Add([]byte("POST /token?code=1 HTTP/1.1\r\nCookie: a=b\r\nAuthorization: Basic YTpi\r\nContent-Length: 65\r\n\r\n"+
+		`[{"jsonrpc":"2.0","method":"tools/call","params":{"name":"list"}}]`), []byte("HTTP/1.1 200 OK\r\n\r\n{\"access_token\":\"fuzzed-4-keys\"}"))
 	f.Fuzz(func(t *testing.T, sent, answered []byte) {
+		secrets := newKeyring(environment{"A_TOKEN=" + strings.Repeat("A", 8)})
 		shipper := &eventShipper{}
 		s := &sidecar{ctx: t.Context(), recorder: newCallRecorder("run_test", secrets, shipper)}
-		l := s.newLink(endpoint{"example.com", 443}, nil, nil)
+		l := s.newLink(endpoint{"example.com", 443}, recordCalls, nil, nil)
 		l.see(fromClient, sent)
 		l.see(fromServer, answered)
 		l.record()

@@ -154,10 +154,12 @@ func (w *http2Watcher) endFrame(from linkSide) error {
 			w.calls.begin(s.id, fields.get(":method"), fields.get(":path"), fields)
 		} else if status := parseStatusCode(fields.get(":status")); from == fromServer && status >= http.StatusOK {
 			w.calls.answer(s.id, status, fields)
+		} else if status == 0 {
+			w.calls.trailers(s.id, from, fields)
 		}
 	}
-	if ends && from == fromServer {
-		w.calls.finish(s.id, nil)
+	if ends {
+		w.calls.end(s.id, from)
 	}
 	return nil
 }

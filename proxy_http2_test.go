@@ -43,6 +43,17 @@ func TestHTTP2Framing(t *testing.T) {
 	watchedEvents(t, []string{">" + http2Preface + http2Frame(frameHeaders, whole, 1, saved)}, "proxy.tunnel success 34/0")
 }
 
+func TestHTTP2DataAfterAResetIsSearchedToo(t *testing.T) {
+	key := madeUpKey()
+	rig := newSidecarRig(t, environment{"A_TOKEN=" + key})
+	l := rig.newLink(endpoint{"example.com", 443}, recordCalls, nil, nil)
+	l.see(fromClient, []byte(http2Preface+http2Frame(frameHeaders, frameEndsHeaders, 1, "\x83\x84")))
+	l.see(fromServer, []byte(http2Frame(frameHeaders, frameEndsHeaders|frameEndsStream, 1, "\x88")+http2Frame(frameReset, 0, 1, "\x00\x00\x00\x00")))
+	l.see(fromClient, []byte(http2Frame(frameData, 0, 1, key)))
+	l.record()
+	wantSidecarEvents(t, rig.events(), "proxy.request success POST / 200", "proxy.tunnel success 76/23 body=A_TOKEN")
+}
+
 // The blocks are those of RFC 7541, appendix C.4.
 func TestHPACKDecodesTheSpecificationsExample(t *testing.T) {
 	d := newHPACKDecoder()

@@ -1,72 +1,368 @@
 package main
 
-// The secrets in the command's environment: which of them a request carries,
-// and keeping them out of what is recorded.
+// The keys that a run knows: which values count as keys, which of them a
+// request's head carries, and keeping them out of what is recorded. Values stay
+// in memory. Only names leave this process.
 
 import (
+	"bytes"
+	"cmp"
+	"path/filepath"
+	"regexp"
 	"slices"
-	"strconv"
 	"strings"
+	"sync"
+	"sync/atomic"
 )
 
-// minSecretBytes keeps values such as "true" from matching everywhere.
-const minSecretBytes = 8
+const (
+	minKeyBytes    = 8   // keeps values such as "true" from matching everywhere
+	maxLearnedKeys = 256 // the newest tokens from OAuth answers are kept
+)
 
-type envSecret struct{ name, value string }
-
-// envSecrets does not change once the sidecar serves.
-type envSecrets struct {
-	named  []envSecret // in alphabetical order
-	hidden []string    // folded
+type knownKey struct {
+	name  string // empty for a value that is only masked
+	value string
+	// A weak key could be ordinary text, so bodies are not searched for it.
+	weak     bool
+	patterns []pattern
 }
 
-func newEnvSecrets(env environment) *envSecrets {
-	s := &envSecrets{}
+func newKnownKey(name, value string) *knownKey {
+	key := &knownKey{name: name, value: value, weak: isWeakKey(value)}
+	key.patterns = patternsOf(key)
+	return key
+}
+
+// keysOfVariable returns the values in a variable that are keys. Besides what
+// its name says, that is a password inside it, and the secret part of a webhook.
+func keysOfVariable(name, value string) []string {
+	value = strings.TrimSpace(value)
+	var values []string
+	if isSecretName(name) || strings.HasSuffix(strings.ToUpper(name), "ACCESS_KEY_ID") {
+		values = append(values, value)
+	}
+	inner := []string{urlPassword(value)}
+	if found := passwordSetting.FindStringSubmatch(value); found != nil {
+		inner = append(inner, found[1])
+	}
+	if strings.Contains(strings.ToUpper(name), "WEBHOOK") {
+		inner = append(inner, webhookSecret(value))
+	}
+	for _, text := range inner {
+		if !isWeakKey(text) {
+			values = append(values, text, percentDecode(text, nil))
+		}
+	}
+	return values
+}
+
+var (
+	urlUserInfo     = regexp.MustCompile(`://([^\s/:@]*)(?::([^\s/]*|[^\s@\d][^\s@]*|\d+[^\s@/\d][^\s@]*))?@`)
+	passwordSetting = regexp.MustCompile(`(?i)[?&; ](?:password|pwd|accountkey)=([^&;\s]+)`)
+)
+
+// urlPassword returns the password in a URL, as it is written. People leave @
+// and / in it unescaped. A long user with no password is a token.
+func urlPassword(text string) string {
+	found := urlUserInfo.FindStringSubmatch(text)
+	if found == nil {
+		return ""
+	}
+	user, password := found[1], found[2]
+	if len(user) >= 20 && isStandInPassword(password) {
+		return user
+	}
+	return password
+}
+
+// isStandInPassword reports whether a password only says that the user is the token.
+func isStandInPassword(password string) bool {
+	return len(password) <= 1 || password == "x-oauth-basic" || password == "api_token"
+}
+
+// webhookSecret returns the longest part of a URL's path or query that is not just words.
+func webhookSecret(address string) (secret string) {
+	_, rest := splitRequestTarget(address)
+	if rest == address {
+		return ""
+	}
+	for part := range strings.FieldsFuncSeq(rest, func(r rune) bool { return strings.ContainsRune("/?&=#", r) }) {
+		words := !strings.ContainsAny(part, "0123456789") && part == strings.ToLower(part)
+		if len(part) >= len(secret) && !words {
+			secret = part
+		}
+	}
+	return secret
+}
+
+var (
+	// A reference stands for a key that is kept elsewhere.
+	keyReference = regexp.MustCompile(`^(\$[A-Z_][A-Z0-9_]*|\$\{.*\}|\$\(.*\)|<.*>|\{\{.*\}\}|\[[\w -]*\]|(op|vault)://.*)$`)
+	plainWord    = regexp.MustCompile(`^([A-Z]?[a-z]{1,15}|[A-Z]{1,15}|\d{1,12})$`)
+	// A placeholder is words, one of which gives it away.
+	placeholderWord = regexp.MustCompile(`(?i)^(your\w*|here|change(me|this|it)?|replace(me)?|example|placeholder|dummy|todo|insert|redacted|x{3,})\d{0,4}$`)
+	commonPassword  = regexp.MustCompile(`(?i)^((my)?(secret|password|secretpassword)|changeme|admin|postgres|test)\d{0,6}!?$`)
+)
+
+// isWeakKey reports whether a value may well turn up in text that has no key:
+// it is short, a plain word, a placeholder, a reference or a file's path.
+func isWeakKey(value string) bool {
+	if len(value) < minKeyBytes || strings.Trim(value, value[:1]) == "" {
+		return true
+	}
+	if len(value) < 16 && plainWord.MatchString(value) {
+		return true
+	}
+	if keyReference.MatchString(value) || commonPassword.MatchString(value) || namesKeyFile(value) {
+		return true
+	}
+	placeholder := false
+	for word := range strings.FieldsFuncSeq(value, func(r rune) bool { return strings.ContainsRune("-_ .*", r) }) {
+		if placeholderWord.MatchString(word) {
+			placeholder = true
+		} else if len(word) > 5 && !plainWord.MatchString(word) {
+			return false
+		}
+	}
+	return placeholder
+}
+
+var keyFilePath = regexp.MustCompile(`^[\w ~:./\\-]+\.(json|pem|key|p8|p12|txt)$`)
+
+func namesKeyFile(value string) bool {
+	return keyFilePath.MatchString(value) || filepath.IsAbs(value) && isFile(value)
+}
+
+// A keyring holds a run's keys. It is safe for concurrent use.
+type keyring struct {
+	mu      sync.Mutex
+	fixed   []*knownKey
+	learned []*knownKey // oldest first
+	index   atomic.Pointer[keyIndex]
+}
+
+// A keyIndex is a keyring at one moment.
+type keyIndex struct {
+	search *patternIndex
+	mask   *patternIndex // of folded patterns
+}
+
+// newKeyring takes the keys of the environment, and those from files that the
+// environment does not hold under a name of its own.
+func newKeyring(env environment, saved ...savedKey) *keyring {
+	k := &keyring{}
+	seen, inEnvironment := map[savedKey]bool{}, map[string]bool{}
+	add := func(key savedKey) {
+		if len(key.value) >= minKeyBytes && !seen[key] {
+			seen[key] = true
+			k.fixed = append(k.fixed, newKnownKey(key.name, key.value))
+		}
+	}
 	for _, entry := range env {
-		name, value, _ := strings.Cut(entry, "=")
-		value = strings.TrimSpace(value)
-		if len(value) >= minSecretBytes && isSecretName(name) {
-			s.named = append(s.named, envSecret{name, value})
-			s.hide(value)
+		name, text, _ := strings.Cut(entry, "=")
+		for _, value := range keysOfVariable(name, text) {
+			inEnvironment[value] = true
+			add(savedKey{name, value})
 		}
 	}
-	slices.SortFunc(s.named, func(a, b envSecret) int {
-		return strings.Compare(strings.ToUpper(a.name)+"\x00"+a.name, strings.ToUpper(b.name)+"\x00"+b.name)
-	})
-	return s
+	for _, key := range saved {
+		if name := env.nameOf(key.value); name != "" && !inEnvironment[key.value] {
+			add(savedKey{name, key.value})
+		} else if !inEnvironment[key.value] {
+			add(key)
+		}
+	}
+	k.reindex()
+	return k
 }
 
-func (s *envSecrets) hide(value string) { s.hidden = append(s.hidden, foldSecret(value)) }
+// hide has a value masked, but never named.
+func (k *keyring) hide(value string) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	k.fixed = append(k.fixed, newKnownKey("", value))
+	k.reindex()
+}
 
-// carried returns the names of the secrets in a request, in alphabetical order.
-func (s *envSecrets) carried(target string, fields headerFields) (names []string) {
-	if len(s.named) == 0 {
-		return nil
+// learn adds tokens that a server has handed out.
+func (k *keyring) learn(name string, tokens []string) {
+	tokens = slices.DeleteFunc(tokens, func(token string) bool { return isWeakKey(token) || k.namesOfValue(token) != nil })
+	if len(tokens) == 0 {
+		return
 	}
-	texts := make([]string, 0, 64)
-	add := func(text string) {
-		if len(text) < minSecretBytes {
-			return
-		}
-		texts = append(texts, text)
-		if strings.Contains(text, "%") {
-			texts = append(texts, percentDecode(text, nil))
-		}
-		if strings.Contains(text, "+") {
-			texts = append(texts, percentDecode(strings.ReplaceAll(text, "+", " "), nil))
-		}
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	for _, token := range tokens {
+		k.learned = append(k.learned, newKnownKey(name, token))
 	}
-	add(target)
-	for _, field := range fields {
-		add(field.value)
-		add(basicCredentials(field.value))
-	}
-	for _, secret := range s.named {
-		if slices.ContainsFunc(texts, func(text string) bool { return strings.Contains(text, secret.value) }) {
-			names = append(names, secret.name)
+	k.learned = slices.Delete(k.learned, 0, max(0, len(k.learned)-maxLearnedKeys))
+	k.reindex()
+}
+
+// namesOfValue returns the names of the keys that are exactly this value.
+func (k *keyring) namesOfValue(value string) (names []string) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	for _, key := range slices.Concat(k.fixed, k.learned) {
+		if key.value == value && key.name != "" {
+			names = withName(names, key.name)
 		}
 	}
 	return names
+}
+
+func (k *keyring) reindex() {
+	var search, mask []pattern
+	for _, key := range slices.Concat(k.fixed, k.learned) {
+		for _, p := range key.patterns {
+			mask = append(mask, pattern{key, string(foldKey(p.text)), string(foldKey(p.before)), string(foldKey(p.after))})
+		}
+		if key.name != "" {
+			search = append(search, key.patterns...)
+		}
+	}
+	k.index.Store(&keyIndex{newPatternIndex(search), newPatternIndex(mask)})
+}
+
+// compareNames gives the alphabetical order of keys' names.
+func compareNames(a, b string) int {
+	return cmp.Or(strings.Compare(strings.ToUpper(a), strings.ToUpper(b)), strings.Compare(a, b))
+}
+
+// withName adds a name to a list that is in alphabetical order, unless it is there.
+func withName(names []string, name string) []string {
+	if slices.Contains(names, name) {
+		return names
+	}
+	at, _ := slices.BinarySearchFunc(names, name, compareNames)
+	return slices.Insert(names, at, name)
+}
+
+// namesIn returns the names of the keys in a part of a request's head.
+func (k *keyring) namesIn(text []byte) (names []string) {
+	index := k.index.Load().search
+	found := func(key *knownKey, _ secretSpan) { names = withName(names, key.name) }
+	index.scan(text, 0, found)
+	if bytes.ContainsAny(text, "%\\\r\n") {
+		unescaped, _ := appendUnescaped(nil, text)
+		index.scan(unescaped, 0, found)
+	}
+	return names
+}
+
+// carried returns the names of the keys in a request's URL and headers.
+func (k *keyring) carried(target string, fields headerFields) []string {
+	text := append(make([]byte, 0, 512), target...)
+	for _, field := range fields {
+		text = append(append(text, 0), field.value...)
+		text = append(append(text, 0), basicCredentials(field.value)...)
+	}
+	return k.namesIn(text)
+}
+
+// A credential is something that a request offers as one, known or not.
+type credential struct {
+	authType string
+	text     string   // all of it, decoded
+	secrets  []string // its parts that must not be recorded
+}
+
+// credentialParameters are the names under which a query holds a credential.
+// Unlike a header, most that end in "token" or "key" only turn a page.
+var credentialParameters = map[string]string{
+	"key": "api-key", "apikey": "api-key", "api_key": "api-key", "api-key": "api-key", "appid": "api-key",
+	"token": "api-key", "api_token": "api-key", "auth_token": "api-key", "private_token": "api-key",
+	"access_token": "bearer", "x-amz-credential": "aws", "awsaccesskeyid": "aws",
+	"client_secret": "other", "password": "other", "sig": "other", "x-goog-signature": "other",
+}
+
+// credentialsOf returns a request's credentials, the most telling first.
+func credentialsOf(target string, fields headerFields) []credential {
+	var credentials, cookies []credential
+	for _, field := range fields {
+		switch name := strings.ToLower(field.name); {
+		case field.value == "", name == "proxy-authorization", name == "sec-websocket-key":
+		case name == "authorization":
+			credentials = slices.Insert(credentials, 0, authorizationCredential(field.value))
+		case name == "cookie":
+			cookies = append(cookies, cookieCredential(field.value))
+		case name == "x-amz-security-token":
+			credentials = append(credentials, credential{"aws", field.value, []string{field.value}})
+		case name == "key" || isSecretName(name):
+			credentials = append(credentials, credential{"api-key", field.value, strings.Fields(field.value)})
+		}
+	}
+	address, query, _ := strings.Cut(target, "?")
+	if authority, _ := splitRequestTarget(address); authority != "" {
+		if user, _, found := strings.Cut(address, "@"+authority); found {
+			_, user, _ = strings.Cut(user, "://")
+			credentials = append(credentials, basicCredential(percentDecode(user, nil)))
+		}
+	}
+	for pair := range strings.SplitSeq(query, "&") {
+		name, value, _ := strings.Cut(pair, "=")
+		if authType := credentialParameters[strings.ToLower(name)]; authType != "" && len(value) >= minKeyBytes {
+			credentials = append(credentials, credential{authType, value, []string{value, percentDecode(value, nil)}})
+		}
+	}
+	return append(credentials, cookies...)
+}
+
+func authorizationCredential(value string) credential {
+	scheme, rest, hasScheme := strings.Cut(value, " ")
+	if !hasScheme {
+		return credential{"other", value, []string{value}}
+	}
+	rest = strings.TrimSpace(rest)
+	c := credential{"other", value, []string{rest}}
+	scheme = strings.ToLower(scheme)
+	switch {
+	case scheme == "bearer":
+		c.authType = "bearer"
+	case scheme == "basic":
+		c = basicCredential(basicCredentials(value))
+		c.text += "\x00" + rest
+		c.secrets = append(c.secrets, rest)
+	case strings.HasPrefix(scheme, "aws"):
+		_, scope, _ := strings.Cut(rest, "Credential=")
+		keyID, _, _ := strings.Cut(scope, "/")
+		c.authType, c.secrets = "aws", []string{keyID}
+	default: // it may be a list, as in `Token token="…"`
+		parts := strings.FieldsFunc(rest, func(r rune) bool { return strings.ContainsRune(`=",: `, r) })
+		c.secrets = append(c.secrets, slices.DeleteFunc(parts, isWeakKey)...)
+	}
+	return c
+}
+
+func basicCredential(pair string) credential {
+	user, secret, _ := strings.Cut(pair, ":")
+	if isStandInPassword(secret) {
+		secret = user
+	}
+	return credential{"basic", pair, []string{secret}}
+}
+
+func cookieCredential(value string) credential {
+	c := credential{authType: "cookie", text: value}
+	for pair := range strings.SplitSeq(value, ";") {
+		_, secret, _ := strings.Cut(pair, "=")
+		secret = strings.Trim(secret, `" `)
+		if len(secret) >= minKeyBytes && !plainWord.MatchString(secret) {
+			c.secrets = append(c.secrets, secret)
+		}
+	}
+	return c
+}
+
+// unnamedType returns the type of the first credential that holds no known key.
+func (k *keyring) unnamedType(credentials []credential) string {
+	for _, c := range credentials {
+		if k.namesIn([]byte(c.text)) == nil {
+			return c.authType
+		}
+	}
+	return ""
 }
 
 // percentDecode decodes every byte, ASCII or not, and leaves a broken escape as
@@ -83,8 +379,8 @@ func percentDecode(text string, offsets *[]int) string {
 		}
 		c := text[i]
 		if c == '%' && i+2 < len(text) {
-			if n, err := strconv.ParseUint(text[i+1:i+3], 16, 8); err == nil {
-				c, i = byte(n), i+2
+			if high, low := hexDigit(text[i+1]), hexDigit(text[i+2]); high >= 0 && low >= 0 {
+				c, i = byte(high<<4|low), i+2
 			}
 		}
 		decoded = append(decoded, c)
@@ -92,9 +388,9 @@ func percentDecode(text string, offsets *[]int) string {
 	return string(decoded)
 }
 
-// foldSecret undoes, byte for byte, what may befall a secret on its way: a
-// host name loses its letter case, and a form writes + for a space.
-func foldSecret(text string) string {
+// foldKey undoes, byte for byte, what may befall a key on its way: a host name
+// loses its letter case, and a form writes + for a space.
+func foldKey(text string) []byte {
 	folded := []byte(text)
 	for i, c := range folded {
 		if 'A' <= c && c <= 'Z' {
@@ -103,35 +399,56 @@ func foldSecret(text string) string {
 			folded[i] = ' '
 		}
 	}
-	return string(folded)
+	return folded
 }
 
-func (s *envSecrets) mask(text string) string { return s.maskPrefix(text, len(text)) }
+func (k *keyring) mask(text string) string { return k.maskPrefix(text, len(text), nil) }
 
-// maskPrefix returns text[:end] without any secret, escaped or not. It
-// searches all of text, so that a secret which straddles end leaves no part.
-func (s *envSecrets) maskPrefix(text string, end int) string {
+// maskPrefix returns text[:end] without any key or any of these credentials,
+// encoded or not. It searches all of text, so that a key which straddles end
+// leaves no part.
+func (k *keyring) maskPrefix(text string, end int, credentials []credential) string {
 	var spans []secretSpan
-	find := func(haystack string, offset func(int) int) {
-		for _, secret := range s.hidden {
-			for at := 0; ; at++ {
-				i := strings.Index(haystack[at:], secret)
-				at += i
-				if i < 0 || offset(at) >= end {
-					break
+	find := func(folded []byte, offset func(int) int) {
+		mark := func(_ *knownKey, span secretSpan) {
+			if offset(span.start) < end {
+				spans = append(spans, secretSpan{offset(span.start), min(offset(span.end), end)})
+			}
+		}
+		k.index.Load().mask.scan(folded, 0, mark)
+		for _, c := range credentials {
+			for _, secret := range c.secrets {
+				for _, span := range spansOfSecret(folded, secret) {
+					mark(nil, span)
 				}
-				spans = append(spans, secretSpan{offset(at), min(offset(at+len(secret)), end)})
 			}
 		}
 	}
-	find(foldSecret(text), func(i int) int { return i })
-	if strings.Contains(text, "%") {
-		offsets := make([]int, 0, len(text)+1)
-		find(foldSecret(percentDecode(text, &offsets)), func(i int) int { return offsets[i] })
+	find(foldKey(text), func(i int) int { return i })
+	if !strings.ContainsAny(text, `%\`) {
+		text, _ = replaceSpans(text[:end], spans)
+		return text
 	}
-	text = text[:end]
-	if len(spans) > 0 {
-		text, _ = replaceSpans(text, spans)
+	offsets := make([]int, 0, len(text)+1)
+	find(foldKey(percentDecode(text, &offsets)), func(i int) int { return offsets[i] })
+	text, _ = replaceSpans(text[:end], spans)
+	if k.namesIn([]byte(text)) != nil { // under several layers of escapes, where its place is not known
+		return redacted
 	}
 	return text
+}
+
+func spansOfSecret(folded []byte, secret string) (spans []secretSpan) {
+	if len(secret) < minPatternBytes || len(secret) > len(folded) {
+		return nil
+	}
+	wanted := foldKey(secret)
+	for at := 0; ; {
+		i := bytes.Index(folded[at:], wanted)
+		if i < 0 {
+			return spans
+		}
+		at += i + len(wanted)
+		spans = append(spans, secretSpan{at - len(wanted), at})
+	}
 }

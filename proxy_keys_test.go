@@ -2,7 +2,10 @@ package main
 
 import (
 	"encoding/base64"
+	"encoding/hex"
+	"fmt"
 	"net/url"
+	"slices"
 	"strings"
 	"testing"
 )
@@ -10,7 +13,7 @@ import (
 const awkwardSecret = "Pä ss+/%41?w&=rd"
 
 func TestSecretsCarried(t *testing.T) {
-	secrets := newEnvSecrets(environment{
+	secrets := newKeyring(environment{
 		"DB_PASSWORD=" + awkwardSecret, "GITHUB_TOKEN=plainvalue\n", "gh_token=plainvalue", "SHORT_TOKEN=1234567", "EDITOR=notasecret",
 	})
 	basic := func(text string) string { return "basic " + base64.StdEncoding.EncodeToString([]byte(text)) }
@@ -23,6 +26,7 @@ func TestSecretsCarried(t *testing.T) {
 		{"/", "session=" + url.QueryEscape(awkwardSecret), "DB_PASSWORD"},
 		{"/" + url.PathEscape(awkwardSecret), "", "DB_PASSWORD"},
 		{"/%zz?k=" + url.QueryEscape(awkwardSecret), "plainvalue", "DB_PASSWORD gh_token GITHUB_TOKEN"},
+		{"/?d=" + inBase64("x=plainvalue"), "", "gh_token GITHUB_TOKEN"},
 		{"/1234567/notasecret", "plainvalu", ""},
 	} {
 		if got := strings.Join(secrets.carried(test.target, headerFields{{"X-Any", test.header}}), " "); got != test.want {
@@ -32,7 +36,7 @@ func TestSecretsCarried(t *testing.T) {
 }
 
 func TestSecretsAreMasked(t *testing.T) {
-	secrets := newEnvSecrets(environment{"DB_PASSWORD=" + awkwardSecret, "A_TOKEN=FirstHalf-Shared", "B_TOKEN=Shared-LastHalf"})
+	secrets := newKeyring(environment{"DB_PASSWORD=" + awkwardSecret, "A_TOKEN=FirstHalf-Shared", "B_TOKEN=Shared-LastHalf"})
 	for text, want := range map[string]string{
 		"/a/" + awkwardSecret + "/b":                  "/a/[redacted]/b",
 		"/%2F" + url.PathEscape(awkwardSecret) + "%2": "/%2F[redacted]%2",
@@ -41,9 +45,67 @@ func TestSecretsAreMasked(t *testing.T) {
 		"firsthalf-shared.example.com":                "[redacted].example.com",
 		"/FirstHalf-Shared-LastHalf/Shared-LastHalf":  "/[redacted]/[redacted]",
 		"/FirstHalf": "/FirstHalf",
+		"/" + hex.EncodeToString([]byte("FirstHalf-Shared")): "/[redacted]",
+		"/" + inBase64("a:FirstHalf-Shared") + "/x":          "/YT[redacted]/x",
+		"/x/%2546irstHalf-Shared":                            "[redacted]",
 	} {
 		if got := secrets.mask(text); got != want {
 			t.Errorf("%q becomes %q, want %q", text, got, want)
 		}
 	}
+}
+
+// In these cases, KEY stands for a made-up key.
+func TestKeysInsideVariables(t *testing.T) {
+	key := madeUpKey()
+	for variable, want := range map[string]string{
+		"DATABASE_URL=postgres://app:KEY@db:5432/app":                 "KEY",
+		"REDIS_URL=redis://:KEY@cache":                                "KEY",
+		"DATABASE_URL=mysql://app:KEY%40x@db":                         "KEY%40x KEY@x",
+		"DATABASE_URL=mysql://app:a/KEY@db":                           "a/KEY",
+		"DATABASE_URL=mysql://app:a@KEY@db/app?to=me@x":               "a@KEY",
+		"DATABASE_URL=postgres://postgres:postgres@db":                "",
+		"DB=Server=db;User Id=sa;Password=KEY;":                       "KEY",
+		"REPO=https://KEY@git.test/x":                                 "KEY",
+		"PACKAGE=https://npm.test:4873/some/package/@scope":           "",
+		"SLACK_WEBHOOK_URL=https://hooks.test/services/T01/B02/KEY":   "KEY",
+		"CHAT_WEBHOOK_URL=https://chat.test/v1/messages?a=1&sig=KEY":  "KEY",
+		"STRIPE_WEBHOOK_URL=https://shop.test/api/stripe-webhooks-in": "",
+		"AWS_ACCESS_KEY_ID=KEY":                                       "KEY",
+		"SESSION_ID=KEY":                                              "",
+	} {
+		name, value, _ := strings.Cut(variable, "=")
+		got := slices.Compact(keysOfVariable(name, strings.ReplaceAll(value, "KEY", key)))
+		equal(t, variable, strings.ReplaceAll(strings.Join(got, " "), key, "KEY"), want)
+	}
+}
+
+func TestWeakKeys(t *testing.T) {
+	for _, value := range []string{
+		"short12", "changeme", "postgres", "Password123", "mysecretpassword", "12345678", "********", "your-api-key-here", "YOUR_TOKEN_HERE",
+		"sk-xxxxxxxxxxxxxxxxxxxx", "change_me_in_production", "<your key>", "${OTHER_TOKEN}", "$OTHER_TOKEN", "op://vault/item/field", "./keys/service-account.json",
+	} {
+		equal(t, value+" is weak", isWeakKey(value), true)
+	}
+	for _, value := range []string{
+		madeUpKey(), "hunter2hunter2", "s3cretpass", "qwkzjdhfbrmcnvxp", "correct-horse-battery", "/" + madeUpKey(), "$2b$" + madeUpKey(), "example-" + madeUpKey(),
+	} {
+		equal(t, value+" is weak", isWeakKey(value), false)
+	}
+}
+
+func TestAKeyThatTheEnvironmentHoldsKeepsItsName(t *testing.T) {
+	first, second, third := madeUpKey(), madeUpKey(), madeUpKey()
+	keys := newKeyring(environment{"GH_TOKEN=" + first, "MINE=" + second}, savedKey{"gh:a", first}, savedKey{"npm:b", second}, savedKey{"git:c", third})
+	keys.learn("oauth:d", []string{first})
+	equal(t, "names", fmt.Sprint(keys.carried(first+second+third, nil)), "[GH_TOKEN git:c MINE]")
+}
+
+func TestOnlyTheNewestLearnedKeysAreKept(t *testing.T) {
+	keys, tokens := newKeyring(nil), make([]string, maxLearnedKeys+1)
+	for i := range tokens {
+		tokens[i] = madeUpKey()
+	}
+	keys.learn("oauth:a", slices.Clone(tokens))
+	equal(t, "names", fmt.Sprint(keys.carried(tokens[0], nil), keys.carried(tokens[1], nil)), "[] [oauth:a]")
 }

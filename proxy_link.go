@@ -7,6 +7,7 @@ package main
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -15,6 +16,7 @@ import (
 	"net"
 	"net/http"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 )
@@ -118,7 +120,7 @@ type linkWatcher interface {
 }
 
 type link struct {
-	ctx      context.Context
+	sidecar  *sidecar
 	conns    [2]*peekConn
 	started  time.Time
 	answered chan struct{} // closed when nothing more will come from the server
@@ -129,12 +131,13 @@ type link struct {
 	bytes      [2]int64
 	endedSides []linkSide // in the order that they did
 	detached   bool       // the client's connection has moved on to another server
+	recorded   bool
 }
 
-func (s *sidecar) newLink(to endpoint, client, server *peekConn) *link {
+func (s *sidecar) newLink(to endpoint, mode linkMode, client, server *peekConn) *link {
 	return &link{
-		ctx: s.ctx, conns: [2]*peekConn{client, server}, started: time.Now(), answered: make(chan struct{}),
-		calls: linkCalls{recorder: s.recorder, to: to, open: map[uint32]*proxyCall{}},
+		sidecar: s, conns: [2]*peekConn{client, server}, started: time.Now(), answered: make(chan struct{}),
+		calls: linkCalls{recorder: s.recorder, to: to, mode: mode, open: map[uint32]*proxyCall{}},
 	}
 }
 
@@ -166,15 +169,24 @@ func (l *link) seeSome(from linkSide, p []byte) int {
 			l.calls.finishAll(errors.New("the answer is not HTTP"))
 		}
 	}
+	if from == fromClient && l.calls.unread[from] {
+		l.calls.searchOutsideCalls(p[:n])
+	}
 	l.bytes[from] += int64(n)
 	return n
 }
 
 // relay passes bytes both ways until the link ends.
 func (l *link) relay() {
-	go l.pump(fromServer)
+	l.start()
 	l.pump(fromClient)
 	l.close()
+}
+
+// start passes the server's bytes until close.
+func (l *link) start() {
+	l.sidecar.trackLink(l, true)
+	go l.pump(fromServer)
 }
 
 func (l *link) pump(from linkSide) {
@@ -240,7 +252,7 @@ func (l *link) firstToEnd() linkSide {
 }
 
 func (l *link) finishCalls() {
-	if l.ctx.Err() != nil {
+	if l.sidecar.ctx.Err() != nil {
 		l.calls.finishAll(errRunEnded)
 	} else {
 		l.calls.finishAll(errSideClosed[l.firstToEnd()])
@@ -252,12 +264,45 @@ func (l *link) close() {
 	<-l.answered
 	l.conns[fromServer].Close()
 	l.record()
+	l.sidecar.trackLink(l, false)
 }
 
 func (l *link) record() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
 	l.finishCalls()
-	if l.calls.unread != [2]bool{} || l.calls.discard {
-		l.calls.recorder.tunnel(l.calls.to, l.started, l.bytes, nil)
+	l.calls.rest.closeSearch()
+	if tunnel := l.asTunnel(); tunnel != nil {
+		l.calls.recorder.tunnel(tunnel, nil)
+	}
+	l.recorded = true
+}
+
+// asTunnel returns the whole link as one call, if its calls do not tell all that passed.
+func (l *link) asTunnel() *proxyCall {
+	c := &l.calls
+	if l.recorded || c.mode == leaveToInnerRun {
+		return nil
+	}
+	if c.mode == recordCalls && c.unread == [2]bool{} && c.rest.bodyKeys() == nil {
+		return nil
+	}
+	c.rest.host, c.rest.port = c.recorder.text(c.to.host), c.to.port
+	c.rest.started, c.rest.bytes = l.started, l.bytes
+	return &c.rest
+}
+
+// eachOpenCall visits what has not been recorded yet.
+func (l *link) eachOpenCall(visit func(*proxyCall)) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.calls.mode == recordCalls {
+		for _, call := range l.calls.open {
+			visit(call)
+		}
+	}
+	if tunnel := l.asTunnel(); tunnel != nil {
+		visit(tunnel)
 	}
 }
 
@@ -315,58 +360,127 @@ func (l *link) fail(problem error) {
 		l.see(fromClient, p)
 		client.in.Discard(len(p))
 	}
-	if len(l.calls.open) == 0 {
-		l.failHandshake(problem)
+	l.recordFailure(problem)
+	client.closeWrite(false)
+}
+
+// recordFailure records a link that never stood: as the requests that it showed, or else as a CONNECT.
+func (l *link) recordFailure(problem error) {
+	l.calls.rest.closeSearch()
+	if l.calls.mode == recordAsTunnel {
+		l.calls.recorder.tunnel(l.asTunnel(), problem)
 		return
+	}
+	if len(l.calls.open) == 0 {
+		l.calls.begin(0, http.MethodConnect, "", nil)
 	}
 	for _, call := range l.calls.open {
 		call.started = l.started
 	}
 	l.calls.finishAll(problem)
-	client.closeWrite(false)
 }
 
-// failHandshake records a connection that failed before it showed a request.
-func (l *link) failHandshake(problem error) {
-	call := l.calls.recorder.begin(l.calls.to, http.MethodConnect, "", nil)
-	call.started = l.started
-	l.calls.recorder.finish(call, problem)
-}
+// A linkMode says how a link is recorded.
+type linkMode uint8
 
-// linkCalls are the calls in flight on a link, by the number that the watcher gives them.
+const (
+	recordCalls     linkMode = iota
+	recordAsTunnel           // its host was given to --tunnel
+	leaveToInnerRun          // it comes from the sidecar of a run inside this one
+)
+
+// linkCalls are the calls in flight on a link, by the number that the watcher
+// gives them. In every mode they are followed, to find where each ends.
 type linkCalls struct {
 	recorder *callRecorder
 	to       endpoint
+	mode     linkMode
 	open     map[uint32]*proxyCall
-	unread   [2]bool // that direction passes unread from here on
-	discard  bool    // calls are followed to find where each ends, but the link is recorded as a tunnel
+	unread   [2]bool   // that direction is not HTTP from here on
+	rest     proxyCall // what the command sends outside any call
 }
 
 func (c *linkCalls) begin(id uint32, method, target string, fields headerFields) {
-	c.open[id] = c.recorder.begin(c.to, method, target, fields)
+	if c.mode == recordCalls {
+		c.open[id] = c.recorder.begin(c.to, method, target, fields)
+	} else {
+		c.open[id] = &proxyCall{method: method}
+	}
 }
 
 func (c *linkCalls) answer(id uint32, status int, fields headerFields) {
-	if call := c.open[id]; call != nil {
-		call.status = status
-		call.oauth.answer(call.path, fields)
+	if call := c.open[id]; call != nil && c.mode == recordCalls {
+		c.recorder.answer(call, status, fields)
 	}
 }
 
 func (c *linkCalls) body(id uint32, from linkSide, p []byte) {
-	if call := c.open[id]; call != nil {
-		call.bytes[from] += int64(len(p))
-		call.oauth.body(from, p)
+	call := c.open[id]
+	switch {
+	case c.mode != recordCalls || len(p) == 0:
+	case call != nil:
+		c.recorder.body(call, from, p)
+	case from == fromClient: // it was on its way when the server reset the stream
+		c.searchOutsideCalls(p)
 	}
 }
 
-// finish records a call. A problem says why it has no answer, or not all of one.
+func (c *linkCalls) trailers(id uint32, from linkSide, fields headerFields) {
+	call := c.open[id]
+	if call == nil || c.mode != recordCalls {
+		return
+	}
+	if from == fromServer {
+		call.grpcStatus = cmp.Or(fields.get("Grpc-Status"), call.grpcStatus)
+		return
+	}
+	for _, name := range c.recorder.keys.carried("", fields) {
+		call.keys = withName(call.keys, name)
+	}
+}
+
+// switchProtocols ends HTTP on the link.
+func (c *linkCalls) switchProtocols(upgrade string) {
+	c.unread = [2]bool{true, true}
+	if c.mode == recordCalls && strings.EqualFold(upgrade, "websocket") {
+		c.rest.search = newSocketSearch(c.recorder.keys)
+	}
+}
+
+// searchOutsideCalls takes a WebSocket's frames, or bytes of a protocol that is not known.
+func (c *linkCalls) searchOutsideCalls(p []byte) {
+	if c.mode != recordCalls {
+		return
+	}
+	if c.rest.search == nil {
+		c.rest.search = newBodySearch(c.recorder.keys, nil)
+		c.rest.search.skip(unsearchedTunnel)
+	}
+	c.rest.search.write(p)
+}
+
+// end notes that a request or its answer is whole. A server may answer first
+// and read the body afterwards, so a call is over only when both are.
+func (c *linkCalls) end(id uint32, from linkSide) {
+	call := c.open[id]
+	if call == nil {
+		return
+	}
+	call.whole[from] = true
+	if from == fromClient {
+		call.exchange.classify()
+	}
+	if call.whole == [2]bool{true, true} {
+		c.finish(id, nil)
+	}
+}
+
+// finish records a call. A problem says why it may have no answer, or not all of one.
 func (c *linkCalls) finish(id uint32, problem error) {
-	if call := c.open[id]; call != nil {
-		delete(c.open, id)
-		if !c.discard {
-			c.recorder.finish(call, problem)
-		}
+	call := c.open[id]
+	delete(c.open, id)
+	if call != nil && c.mode == recordCalls {
+		c.recorder.finish(call, problem)
 	}
 }
 

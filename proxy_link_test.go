@@ -99,9 +99,10 @@ func TestLinkLeavesContinueToTheServer(t *testing.T) {
 				io.Copy(io.Discard, r.Body)
 			}
 		})
-		for _, path := range []string{"/full", "/room"} {
+		for i, path := range []string{"/full", "/room"} {
 			_, err := rig.call("PUT", server.URL+path, "data", "Expect", "100-continue")
 			noError(t, err)
+			rig.sink.await(t, i+1)
 		}
 		wantSidecarEvents(t, rig.events(), "proxy.request failure PUT /full 413", "proxy.request success PUT /room 200 4/0")
 	}
@@ -158,7 +159,8 @@ func TestLinkRecordsEachOfManyConcurrentCalls(t *testing.T) {
 
 func TestLinkPassesAWebSocket(t *testing.T) {
 	for _, protocol := range []string{"http", "https"} {
-		rig := newSidecarRig(t, nil)
+		key := madeUpKey()
+		rig := newSidecarRig(t, environment{"A_TOKEN=" + key})
 		server := rig.upstream(protocol, func(w http.ResponseWriter, _ *http.Request) {
 			conn, in, _ := http.NewResponseController(w).Hijack()
 			defer conn.Close()
@@ -170,13 +172,14 @@ func TestLinkPassesAWebSocket(t *testing.T) {
 		response, err := rig.client().Transport.RoundTrip(request)
 		noError(t, err)
 		expectBytes(t, response.Body, "\x81\x02hi")
-		const frame = "GET /this-is-a-frame HTTP/1.1\r\n\r\n"
+		frame := socketFrame(socketFinal|1, key) + "\x81\x21GET /this-is-a-frame HTTP/1.1\r\n\r\n"
 		io.WriteString(response.Body.(io.Writer), frame)
 		expectBytes(t, response.Body, frame)
 		response.Body.Close()
 		if events := rig.events(); len(events) != 2 || events[0].String() != "proxy.request success GET /socket 101" || events[1].Event != "proxy.tunnel" {
-			t.Errorf("%s: recorded %q", protocol, events)
+			t.Fatalf("%s: recorded %q", protocol, events)
 		}
+		equal(t, "found", fmt.Sprint(rig.events()[1].BodyConnections, rig.events()[1].Unsearched), "[A_TOKEN]")
 	}
 }
 

@@ -1,12 +1,13 @@
 package main
 
-// The record of a run: what the sidecar sees becomes events and totals, and the
-// events are shipped to the daemon from memory, in batches.
+// Turns what the sidecar sees into events, and keeps the run's totals.
 
 import (
-	"bytes"
-	"context"
+	"cmp"
+	"encoding/json"
 	"errors"
+	"slices"
+	"strconv"
 	"strings"
 	"sync"
 	"time"
@@ -18,38 +19,119 @@ const (
 	maxRecordedText = 512
 )
 
-// A proxyCall is one request and its answer.
+// A proxyCall is one request and its answer, or a tunnel.
 type proxyCall struct {
-	to           endpoint
+	host         string // as it is recorded
+	port         int
 	started      time.Time
-	method, path string
-	keys         []string // the variables whose secrets it carried
-	status       int      // 0 until there is an answer
+	method, path string       // a tunnel has neither
+	fields       headerFields // of the request
+	keys         []string     // the names of those in its URL and headers
+	authType     string       // of a credential that is no known key
+	search       *bodySearch  // nil until there is a body
+	exchange     callExchange
+	status       int // 0 until there is an answer
+	grpcStatus   string
 	bytes        [2]int64 // of the bodies
-	oauth        *oauthExchange
+	whole        [2]bool
+
+	announced     bool // by a proxy.request_open
+	announcedKeys int  // how many keys that had found in the body
 }
 
+func (call *proxyCall) bodyKeys() []string {
+	if call.search == nil {
+		return nil
+	}
+	return call.search.names
+}
+
+func (call *proxyCall) unsearched() string {
+	if call.search != nil {
+		return call.search.unsearched
+	}
+	if call.method == "" {
+		return unsearchedTunnel
+	}
+	return ""
+}
+
+func (call *proxyCall) closeSearch() {
+	if call.search != nil {
+		call.search.close()
+	}
+}
+
+// runTotals are what the summary tells.
 type runTotals struct {
-	calls, failures, tunnels int
-	hosts, keys              map[string]int    // calls and tunnels; calls
-	problems                 map[string]string // by host, the last reason for no answer
+	Calls, Tunnels, Failures, Open int
+
+	Hosts      map[string]int // calls and tunnels
+	Keys       hostCounts     // by a key's name, wherever in a call it stood
+	BodyKeys   hostCounts
+	Unnamed    hostCounts // by auth_type
+	Unsearched hostCounts // by the reason
+	Unjudged   hostCounts // OAuth answers that could not be read, by their encoding
+
+	Problems  map[string]hostProblem // by host, the last reason for no answer
+	Answered  map[string]bool        // hosts that have answered through the sidecar
+	Bypasses  []string
+	InnerRuns []string
+}
+
+// hostCounts counts calls by some name, and then by host.
+type hostCounts map[string]map[string]int
+
+func (counts hostCounts) add(host string, names ...string) {
+	for _, name := range names {
+		if name == "" {
+			continue
+		}
+		if counts[name] == nil {
+			counts[name] = map[string]int{}
+		}
+		counts[name][host]++
+	}
+}
+
+type hostProblem struct {
+	Text            string
+	TunnelWouldHelp bool
+}
+
+// describe advises --tunnel only for a host that has not answered: for one that
+// has, the sidecar works, and a tunnel would hide those calls too.
+func (p hostProblem) describe(host string, answered bool) string {
+	if p.TunnelWouldHelp && !answered {
+		return p.Text + "; to pass it through unread, use --tunnel " + host
+	}
+	return p.Text
 }
 
 // maxRunProblems bounds how many hosts' problems the summary tells.
 const maxRunProblems = 5
 
+// A runProcess is one that the command has started.
+type runProcess struct {
+	PID  int
+	Name string
+}
+
 type callRecorder struct {
-	runID   string
-	secrets *envSecrets
-	shipper *eventShipper
+	runID     string
+	keys      *keyring
+	shipper   *eventShipper
+	openAfter time.Duration // how long a call may last before it is announced
 
 	mu     sync.Mutex
 	totals runTotals
 }
 
-func newCallRecorder(runID string, secrets *envSecrets, shipper *eventShipper) *callRecorder {
-	totals := runTotals{hosts: map[string]int{}, keys: map[string]int{}, problems: map[string]string{}}
-	return &callRecorder{runID: runID, secrets: secrets, shipper: shipper, totals: totals}
+func newCallRecorder(runID string, keys *keyring, shipper *eventShipper) *callRecorder {
+	return &callRecorder{runID: runID, keys: keys, shipper: shipper, openAfter: 5 * time.Second, totals: runTotals{
+		Hosts: map[string]int{}, Problems: map[string]hostProblem{}, Answered: map[string]bool{},
+		Keys: hostCounts{}, BodyKeys: hostCounts{}, Unnamed: hostCounts{}, Unsearched: hostCounts{}, Unjudged: hostCounts{},
+	}}
 }
 
 // runEvent gives an event the id that makes a second delivery harmless.
@@ -80,7 +162,7 @@ func cutRecorded(text string, limit int) string {
 
 // text makes anything that came from the command or a server fit to be recorded.
 func (r *callRecorder) text(text string) string {
-	return cutRecorded(r.secrets.mask(text), maxRecordedText)
+	return cutRecorded(r.keys.mask(text), maxRecordedText)
 }
 
 func (r *callRecorder) begin(to endpoint, method, target string, fields headerFields) *proxyCall {
@@ -89,116 +171,227 @@ func (r *callRecorder) begin(to endpoint, method, target string, fields headerFi
 	if end < 0 {
 		end = len(path)
 	}
-	path = r.secrets.maskPrefix(path, end)
+	credentials := credentialsOf(target, fields)
+	path = r.keys.maskPrefix(path, end, credentials)
 	if path == "" && authority != "" {
 		path = "/"
 	}
 	return &proxyCall{
-		to: to, started: time.Now(), method: r.text(method), path: cutRecorded(path, maxRecordedPath),
-		keys: r.secrets.carried(target, fields), oauth: newOAuthExchange(method, fields),
+		host: r.text(to.host), port: to.port, started: time.Now(),
+		method: cmp.Or(r.text(method), "?"), path: cutRecorded(path, maxRecordedPath), fields: fields,
+		keys: r.keys.carried(target, fields), authType: r.keys.unnamedType(credentials),
+		exchange: callExchange{method: method, target: target, requestType: fields.get("Content-Type")},
 	}
 }
 
-// about appends the members that every event about a server has.
-func (r *callRecorder) about(dst []member, host string, port int, keys []string) []member {
-	dst = append(dst, stringMember("provider", providerOfHost(host)))
-	if len(keys) > 0 {
-		dst = append(dst, stringMember("connection", keys[0]))
-	}
-	if len(keys) > 1 {
-		others := value{kind: jsonArray}
-		for _, name := range keys[1:] {
-			others.items = append(others.items, stringMember("", name))
+// body takes the next piece of a request's body, or of an answer's.
+func (r *callRecorder) body(call *proxyCall, from linkSide, p []byte) {
+	call.bytes[from] += int64(len(p))
+	call.exchange.body(from, p)
+	if from == fromClient {
+		if call.search == nil {
+			call.search = newBodySearch(r.keys, call.fields)
 		}
-		dst = append(dst, member{"other_connections", others})
+		call.search.write(p)
+	} else if call.exchange.step != notOAuth && call.bytes[from] <= exchangePrefixBytes {
+		r.learnTokens(call, false) // the command may use one before the answer has formally ended
 	}
-	dst = append(dst, stringMember("host", host))
-	if port != 80 && port != 443 {
-		dst = append(dst, intMember("port", int64(port)))
-	}
-	return dst
 }
 
-// finish records a call, and the OAuth exchange that it was.
-func (r *callRecorder) finish(call *proxyCall, problem error) {
-	host := r.text(call.to.host)
-	unsuccessful := call.status == 0 || call.status >= 400
-	about := r.about(make([]member, 0, 16), host, call.to.port, call.keys)
-	details := append(about, outcomeMember(unsuccessful), stringMember("method", call.method))
-	if call.path != "" {
-		details = append(details, stringMember("path", call.path))
+// answer takes the head of an answer.
+func (r *callRecorder) answer(call *proxyCall, status int, fields headerFields) {
+	call.status, call.grpcStatus, call.exchange.answerFields = status, fields.get("Grpc-Status"), fields
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.totals.Answered[call.host] = true
+}
+
+func (r *callRecorder) learnTokens(call *proxyCall, ended bool) {
+	if tokens := call.exchange.issuedTokens(ended); tokens != nil {
+		r.keys.learn("oauth:"+call.host, tokens)
 	}
-	if call.status == 0 {
-		details = append(details, r.problem(host, problem))
-	} else {
+}
+
+// about returns the members that every event about a server has.
+func (r *callRecorder) about(call *proxyCall) []member {
+	details := append(make([]member, 0, 20), stringMember("provider", providerOfHost(call.host)))
+	if len(call.keys) > 0 {
+		details = append(details, stringMember("connection", call.keys[0]))
+		details = appendNames(details, "other_connections", call.keys[1:])
+	}
+	details = append(details, stringMember("host", call.host))
+	if port := call.port; port != 80 && port != 443 {
+		details = append(details, intMember("port", int64(port)))
+	}
+	return details
+}
+
+// appendText adds a member unless there is nothing to say.
+func appendText(dst []member, name, text string) []member {
+	if text == "" {
+		return dst
+	}
+	return append(dst, stringMember(name, text))
+}
+
+// maxRecordedNames is far more than a call carries, unless it sends a huge key file.
+const maxRecordedNames = 300
+
+func appendNames(dst []member, name string, names []string) []member {
+	if len(names) == 0 {
+		return dst
+	}
+	list := value{kind: jsonArray}
+	for _, text := range names[:min(len(names), maxRecordedNames)] {
+		list.items = append(list.items, stringMember("", text))
+	}
+	return append(dst, member{name, list})
+}
+
+// appendCall adds what is known of a call, open or ended.
+func (r *callRecorder) appendCall(details []member, call *proxyCall) []member {
+	details = appendText(details, "method", call.method)
+	details = appendText(details, "path", call.path)
+	if call.exchange.rpc != "" {
+		details = append(details, stringMember("rpc", r.text(call.exchange.rpc)))
+	}
+	if call.status != 0 {
 		details = append(details, intMember("status_code", int64(call.status)))
 	}
-	if call.status != 0 && problem != nil {
+	details = appendText(details, "auth_type", call.authType)
+	details = appendNames(details, "body_connections", call.bodyKeys())
+	details = appendText(details, "unsearched", call.unsearched())
+	return append(details, intMember("duration_ms", time.Since(call.started).Milliseconds()),
+		intMember("request_bytes", call.bytes[fromClient]), intMember("response_bytes", call.bytes[fromServer]))
+}
+
+// announceIfOpenLong shows a lasting call in the log, and again whenever another key turns up in it.
+func (r *callRecorder) announceIfOpenLong(call *proxyCall) {
+	nothingNew := call.announced && call.announcedKeys == len(call.bodyKeys())
+	if nothingNew || time.Since(call.started) < r.openAfter {
+		return
+	}
+	call.announced, call.announcedKeys = true, len(call.bodyKeys())
+	details := r.appendCall(r.about(call), call)
+	r.shipper.add(runEvent(r.runID, "proxy.request_open", call.started, details...))
+}
+
+// finish records a call, and the OAuth step that it was.
+func (r *callRecorder) finish(call *proxyCall, problem error) {
+	call.closeSearch()
+	call.exchange.classify()
+	r.learnTokens(call, call.whole[fromServer])
+	oauth := call.exchange.outcome(call.status, call.whole[fromServer])
+	r.acceptOwnCredentials(call, call.exchange.ownCredentials(oauth))
+
+	grpcStatus, err := strconv.ParseUint(call.grpcStatus, 10, 31)
+	unsuccessful := call.status == 0 || call.status >= 400 || grpcStatus != 0
+	about := r.about(call)
+	details := r.appendCall(append(about, outcomeMember(unsuccessful)), call)
+	if err == nil {
+		details = append(details, intMember("grpc_status", int64(grpcStatus)))
+	}
+	if call.status == 0 {
+		details = append(details, r.problem(call.host, problem))
+	} else if !call.whole[fromServer] {
 		details = append(details, boolMember("incomplete", true))
 	}
-	r.shipper.add(runEvent(r.runID, "proxy.request", call.started, appendTraffic(details, call.started, call.bytes)...))
+	r.shipper.add(runEvent(r.runID, "proxy.request", call.started, details...))
 
-	if event, errorCode, failed := call.oauth.outcome(call.status); event != "" {
-		details = append(about, outcomeMember(failed))
-		if call.oauth.grantType != "" {
-			details = append(details, stringMember("grant_type", r.text(call.oauth.grantType)))
-		}
-		if errorCode != "" {
-			details = append(details, stringMember("error", r.text(errorCode)))
-		}
-		r.shipper.add(runEvent(r.runID, event, time.Now(), details...))
+	if oauth.event != "" {
+		details = appendText(append(about, outcomeMember(oauth.failed)), "grant_type", r.text(call.exchange.grantType))
+		details = appendText(details, "error", r.text(oauth.errorCode))
+		r.shipper.add(runEvent(r.runID, oauth.event, time.Now(), details...))
 	}
 
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.totals.calls++
-	r.totals.hosts[host]++
-	for _, name := range call.keys {
-		r.totals.keys[name]++
-	}
-	if unsuccessful {
-		r.totals.failures++
+	r.totals.Calls++
+	r.totals.count(call, unsuccessful)
+	r.totals.Unjudged.add(call.host, oauth.unreadable)
+}
+
+// acceptOwnCredentials counts keys that belong in an OAuth request's body as its credentials.
+func (r *callRecorder) acceptOwnCredentials(call *proxyCall, values []string) {
+	for _, value := range values {
+		names := r.keys.namesOfValue(value)
+		if names == nil {
+			call.authType = cmp.Or(call.authType, "other")
+		}
+		for _, name := range names {
+			call.keys = withName(call.keys, name)
+			if call.search != nil {
+				call.search.names = slices.DeleteFunc(call.search.names, func(found string) bool { return found == name })
+			}
+		}
 	}
 }
 
-// tunnel records a connection that passed unread, or that could not be made.
-func (r *callRecorder) tunnel(to endpoint, started time.Time, bytes [2]int64, problem error) {
-	host := r.text(to.host)
-	details := append(r.about(nil, host, to.port, nil), outcomeMember(problem != nil))
+// tunnel records a connection that was not read as HTTP, or that could not be made.
+func (r *callRecorder) tunnel(call *proxyCall, problem error) {
+	details := r.appendCall(append(r.about(call), outcomeMember(problem != nil)), call)
 	if problem != nil {
-		details = append(details, r.problem(host, problem))
+		details = append(details, r.problem(call.host, problem))
 	}
-	r.shipper.add(runEvent(r.runID, "proxy.tunnel", started, appendTraffic(details, started, bytes)...))
+	r.shipper.add(runEvent(r.runID, "proxy.tunnel", call.started, details...))
 
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.totals.tunnels++
-	r.totals.hosts[host]++
-	if problem != nil {
-		r.totals.failures++
+	r.totals.Tunnels++
+	r.totals.count(call, problem != nil)
+}
+
+// count adds a call to the totals of its host and keys.
+func (t *runTotals) count(call *proxyCall, failed bool) {
+	t.Hosts[call.host]++
+	t.Keys.add(call.host, call.keys...)
+	for _, name := range call.bodyKeys() {
+		t.BodyKeys.add(call.host, name)
+		if !slices.Contains(call.keys, name) {
+			t.Keys.add(call.host, name)
+		}
+	}
+	t.Unnamed.add(call.host, call.authType)
+	t.Unsearched.add(call.host, call.unsearched())
+	if failed {
+		t.Failures++
 	}
 }
 
-func appendTraffic(dst []member, started time.Time, bytes [2]int64) []member {
-	return append(dst, intMember("duration_ms", time.Since(started).Milliseconds()),
-		intMember("request_bytes", bytes[fromClient]), intMember("response_bytes", bytes[fromServer]))
+// noteOpenCall counts a call that outlasts the command, and so is not in the totals yet.
+func (r *callRecorder) noteOpenCall(call *proxyCall) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.totals.Open++
+	r.totals.count(call, false)
+}
+
+func (r *callRecorder) noteInnerRun(runID string) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.totals.InnerRuns = withName(r.totals.InnerRuns, runID)
+}
+
+// copyTotals returns totals that share no map with the recorder's.
+func (r *callRecorder) copyTotals() (totals runTotals) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	json.Unmarshal(jsonBody(r.totals), &totals)
+	return totals
 }
 
 // problem returns the error member, and notes it for the summary.
 func (r *callRecorder) problem(host string, problem error) member {
-	text := "no answer"
+	p := hostProblem{Text: "no answer", TunnelWouldHelp: errors.As(problem, new(tunnelAdvice))}
 	if problem != nil {
-		text = r.text(problem.Error())
-	}
-	if errors.As(problem, new(tunnelAdvice)) {
-		text += "; to pass it through unread, use --tunnel " + host
+		p.Text = r.text(problem.Error())
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if len(r.totals.problems) < maxRunProblems || r.totals.problems[host] != "" {
-		r.totals.problems[host] = text
+	if _, known := r.totals.Problems[host]; known || len(r.totals.Problems) < maxRunProblems {
+		r.totals.Problems[host] = p
 	}
-	return stringMember("error", text)
+	return stringMember("error", p.describe(host, r.totals.Answered[host]))
 }
 
 // providerOfHost returns the well-known name for a host or its domain, else the host.
@@ -226,155 +419,4 @@ var providerDomains = map[string]string{
 	"pypi.org": "pypi", "pythonhosted.org": "pypi", "resend.com": "resend", "sendgrid.com": "sendgrid",
 	"sentry.io": "sentry", "slack.com": "slack", "stripe.com": "stripe", "telegram.org": "telegram",
 	"twilio.com": "twilio", "vercel.com": "vercel", "x.ai": "xai",
-}
-
-const (
-	maxQueuedEvents = 100_000
-	maxShippedBytes = maxRequestBytes - 2*maxEventBytes // leaves room for one more event, and commas
-
-	// shipPause follows a post, so that a busy command costs the daemon few syncs.
-	shipPause      = 50 * time.Millisecond
-	maxShipBackoff = time.Second
-	shipTimeout    = 30 * time.Second
-)
-
-// errBatchInvalid marks a refusal of what a batch holds, which no retry can mend.
-var errBatchInvalid = errors.New("the daemon refused an event")
-
-type eventShipper struct {
-	runID  string
-	post   func(ctx context.Context, body []byte) error
-	cancel context.CancelFunc
-	wake   chan struct{} // there is something new
-	hurry  chan struct{} // closed when nothing more will be added
-	done   chan struct{}
-
-	lastErr error // run's own until done is closed
-
-	mu      sync.Mutex
-	queue   [][]byte // an event stays here until the daemon has acknowledged it
-	dropped int      // since the last proxy.events_dropped was queued
-	lost    int      // dropped or refused, in all
-}
-
-func startShipper(runID string, post func(ctx context.Context, body []byte) error) *eventShipper {
-	ctx, cancel := context.WithCancel(context.Background())
-	s := &eventShipper{
-		runID: runID, post: post, cancel: cancel,
-		wake: make(chan struct{}, 1), hurry: make(chan struct{}), done: make(chan struct{}),
-	}
-	go s.run(ctx)
-	return s
-}
-
-// add never waits for the daemon.
-func (s *eventShipper) add(event []byte) {
-	s.mu.Lock()
-	if len(s.queue) < maxQueuedEvents {
-		s.queue = append(s.queue, event)
-	} else {
-		s.dropped++
-		s.lost++
-	}
-	s.mu.Unlock()
-	select {
-	case s.wake <- struct{}{}:
-	default:
-	}
-}
-
-// finish ships what is queued, and then last, until ctx ends. It returns how
-// many events of the run did not get through, and the daemon's last failure.
-func (s *eventShipper) finish(ctx context.Context, last []byte) (lost int, err error) {
-	s.mu.Lock()
-	s.queueDropped()
-	s.queue = append(s.queue, last)
-	s.mu.Unlock()
-	close(s.hurry)
-	defer s.cancel()
-	defer context.AfterFunc(ctx, s.cancel)()
-	<-s.done
-	return s.lost + len(s.queue), s.lastErr
-}
-
-func (s *eventShipper) queueDropped() {
-	if s.dropped > 0 {
-		s.queue = append(s.queue, runEvent(s.runID, "proxy.events_dropped", time.Now(), intMember("count", int64(s.dropped))))
-		s.dropped = 0
-	}
-}
-
-func (s *eventShipper) run(ctx context.Context) {
-	defer close(s.done)
-	for finishing := false; ctx.Err() == nil; {
-		batch, full := s.nextBatch()
-		s.deliver(ctx, batch)
-		var ready <-chan time.Time
-		var wake <-chan struct{}
-		switch {
-		case finishing && len(batch) == 0:
-			return
-		case finishing || full:
-			continue
-		case len(batch) == 0:
-			wake = s.wake
-		default:
-			ready = time.After(shipPause)
-		}
-		select {
-		case <-wake:
-		case <-ready:
-		case <-s.hurry:
-			finishing = true
-		}
-	}
-}
-
-func (s *eventShipper) nextBatch() (batch [][]byte, full bool) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	n := 0
-	for size := 0; n < min(len(s.queue), maxRequestEvents) && size < maxShippedBytes; n++ {
-		size += len(s.queue[n])
-	}
-	return s.queue[:n], n < len(s.queue)
-}
-
-// deliver posts the front of the queue until it is stored or ctx ends. It
-// halves a batch that is refused, so that one bad event takes no others with it.
-func (s *eventShipper) deliver(ctx context.Context, batch [][]byte) {
-	if len(batch) == 0 {
-		return
-	}
-	body := append(append([]byte("["), bytes.Join(batch, []byte(","))...), ']')
-	for backoff := shipPause; ctx.Err() == nil; backoff = min(2*backoff, maxShipBackoff) {
-		attempt, cancel := context.WithTimeout(ctx, shipTimeout)
-		err := s.post(attempt, body)
-		cancel()
-		if err != nil && ctx.Err() == nil {
-			s.lastErr = err
-		}
-		switch invalid := errors.Is(err, errBatchInvalid); {
-		case invalid && len(batch) > 1:
-			s.deliver(ctx, batch[:len(batch)/2])
-			s.deliver(ctx, batch[len(batch)/2:])
-			return
-		case invalid || err == nil:
-			s.dequeue(len(batch), invalid)
-			return
-		}
-		pause(ctx, backoff)
-	}
-}
-
-// dequeue takes n events off the front of the queue.
-func (s *eventShipper) dequeue(n int, refused bool) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	clear(s.queue[:n])
-	s.queue = s.queue[n:]
-	if refused {
-		s.lost += n
-	}
-	s.queueDropped()
 }

@@ -1,14 +1,12 @@
 package main
 
 import (
-	"bytes"
-	"context"
-	"errors"
 	"fmt"
+	"io"
+	"net/http"
 	"slices"
 	"strings"
 	"testing"
-	"testing/synctest"
 	"time"
 )
 
@@ -24,7 +22,7 @@ func TestRecordNamesKeysAndKeepsNoValue(t *testing.T) {
 		wantSidecarEvents(t, events,
 			"proxy.request success GET /bot[redacted]/[redacted] A_SECRET 200 0/2",
 			"proxy.request success [redacted] /[redacted] 200 0/2",
-			"proxy.request success POST / 200 17/2")
+			"proxy.request success POST / 200 17/2 body=Z_TOKEN")
 		if e := events[0]; !slices.Equal(e.OtherConnections, []string{"Z_TOKEN"}) || e.Host != "127.0.0.1" || e.Provider != e.Host || e.RunID != "run_test" {
 			t.Errorf("%s: recorded %#v", protocol, e)
 		}
@@ -39,7 +37,7 @@ func TestRecordNamesKeysAndKeepsNoValue(t *testing.T) {
 func TestRecordCutsALongPathWithoutSplittingAKey(t *testing.T) {
 	const known = "known-plain-words"
 	shaped := "ghp" + "_" + strings.Repeat("aB3", 12)
-	recorder := newCallRecorder("run_test", newEnvSecrets(environment{"MY_TOKEN=" + known}), nil)
+	recorder := newCallRecorder("run_test", newKeyring(environment{"MY_TOKEN=" + known}), nil)
 	for _, key := range []string{known, shaped} {
 		for before := maxRecordedPath - 50; before < maxRecordedPath; before++ {
 			path := recorder.begin(endpoint{}, "GET", strings.Repeat("/", before)+key+strings.Repeat("/é", 100_000), nil).path
@@ -61,82 +59,75 @@ func TestProviderOfHost(t *testing.T) {
 	}
 }
 
-func numberedEvent(n int) []byte { return fmt.Appendf(nil, `{"count":%d}`, n) }
-
-func finishShipping(s *eventShipper, last []byte) (int, error) {
-	ctx, cancel := context.WithTimeout(context.Background(), 10*time.Second)
-	defer cancel()
-	return s.finish(ctx, last)
-}
-
-func TestShipperOutlastsAnAbsentDaemon(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		var sink eventSink
-		back := time.Now().Add(time.Minute)
-		s := startShipper("run_test", func(ctx context.Context, body []byte) error {
-			if time.Now().Before(back) {
-				return errors.New("away")
-			}
-			if n := bytes.Count(body, []byte("{")); n > 1000 {
-				t.Errorf("a batch of %d", n)
-			}
-			return sink.post(ctx, body)
-		})
-		for n := range maxQueuedEvents + 7 {
-			s.add(numberedEvent(n))
-		}
-		time.Sleep(time.Minute + 2*maxShipBackoff)
-		synctest.Wait()
-		if len(sink.events) != maxQueuedEvents+1 {
-			t.Fatalf("%d events were shipped before the end", len(sink.events))
-		}
-		for n, e := range sink.events[:maxQueuedEvents] {
-			if e.Count != n {
-				t.Fatalf("event %d is %d", n, e.Count)
-			}
-		}
-		if e := sink.events[maxQueuedEvents]; e.Event != "proxy.events_dropped" || e.Count != 7 || e.RunID != "run_test" {
-			t.Errorf("the last event is %#v", e)
-		}
-		if lost, _ := finishShipping(s, numberedEvent(0)); lost != 7 {
-			t.Errorf("%d were lost, want 7", lost)
-		}
-	})
-}
-
-func TestShipperGivesUpAtTheEnd(t *testing.T) {
-	for name, post := range map[string]func(context.Context, []byte) error{
-		"away": func(context.Context, []byte) error { return errors.New("away") },
-		"hung": func(ctx context.Context, _ []byte) error { <-ctx.Done(); return ctx.Err() },
+func TestRecordTellsOfACredentialWithNoName(t *testing.T) {
+	known, unknown := madeUpKey(), madeUpKey()
+	recorder := newCallRecorder("run_test", newKeyring(environment{"A_TOKEN=" + known}), nil)
+	for _, test := range []struct{ query, name, value, want string }{
+		{"", "Authorization", "Bearer KEY", "bearer"},
+		{"", "authorization", "token KEY", "other"},
+		{"", "Authorization", `Token token="KEY"`, "other"},
+		{"", "Authorization", "KEY", "other"},
+		{"", "Authorization", "Basic me:KEY", "basic"},
+		{"", "Authorization", "Basic KEY:", "basic"},
+		{"", "Authorization", "AWS4-HMAC-SHA256 Credential=KEY/20260101/eu/s3/aws4_request, Signature=00", "aws"},
+		{"", "X-Api-Key", "KEY", "api-key"},
+		{"", "PRIVATE-TOKEN", "KEY", "api-key"},
+		{"", "Cookie", "theme=midnight; sid=KEY", "cookie"},
+		{"?a=b&api_key=KEY", "", "", "api-key"},
+		{"?X-Amz-Credential=KEY", "", "", "aws"},
 	} {
-		synctest.Test(t, func(t *testing.T) {
-			s, started := startShipper("run_test", post), time.Now()
-			s.add(numberedEvent(1))
-			if lost, _ := finishShipping(s, numberedEvent(2)); lost != 2 || time.Since(started) != 10*time.Second {
-				t.Errorf("%s: lost %d after %v", name, lost, time.Since(started))
+		for key, want := range map[string]string{unknown: "[] " + test.want, known: "[A_TOKEN] "} {
+			value := strings.Replace(test.value, "KEY", key, 1)
+			if pair, basic := strings.CutPrefix(value, "Basic "); basic {
+				value = "Basic " + inBase64(pair)
 			}
+			call := recorder.begin(endpoint{}, "GET", "/midnight/"+key+"/x"+strings.Replace(test.query, "KEY", key, 1), headerFields{{test.name, value}})
+			equal(t, test.value+test.query, fmt.Sprint(call.path, " ", call.keys, " ", call.authType), "/midnight/[redacted]/x "+want)
+		}
+	}
+	plain := headerFields{{"Proxy-Authorization", "Basic " + inBase64("run:"+unknown)}, {"Sec-WebSocket-Key", unknown}, {"Idempotency-Key", unknown}, {"Authorization", ""}}
+	call := recorder.begin(endpoint{}, "GET", "/"+unknown+"?page_token="+unknown, plain)
+	equal(t, "a call with no credential", call.path+call.authType, "/"+unknown)
+	call = recorder.begin(endpoint{}, "GET", "http://me:"+unknown+"@a.test/"+unknown+"?k="+known, nil)
+	equal(t, "one beside a known key", fmt.Sprint(call.path, call.keys, call.authType), "/[redacted][A_TOKEN]basic")
+}
+
+func TestRecordTakesAGRPCErrorForAFailure(t *testing.T) {
+	for _, protocol := range sidecarProtocols {
+		rig := newSidecarRig(t, nil)
+		server := rig.upstream(protocol, func(w http.ResponseWriter, r *http.Request) {
+			if r.URL.Path == "/early" {
+				w.Header().Set("Grpc-Status", "16")
+				return
+			}
+			http.NewResponseController(w).Flush()
+			w.Header().Set(http.TrailerPrefix+"Grpc-Status", r.URL.Path[1:])
 		})
+		for i, path := range []string{"/0", "/7", "/early"} {
+			must(rig.call("POST", server.URL+path, ""))
+			rig.sink.await(t, i+1)
+		}
+		wantSidecarEvents(t, rig.events(),
+			"proxy.request success POST /0 200 grpc=0", "proxy.request failure POST /7 200 grpc=7", "proxy.request failure POST /early 200 grpc=16")
 	}
 }
 
-func TestShipperLosesOnlyARefusedEvent(t *testing.T) {
-	var sink eventSink
-	s := startShipper("run_test", func(ctx context.Context, body []byte) error {
-		if bytes.Contains(body, numberedEvent(13)) {
-			return errBatchInvalid
-		}
-		if len(body) > 8<<20 {
-			t.Errorf("a batch of %d bytes", len(body))
-		}
-		return sink.post(ctx, body)
-	})
-	for n := range 100 {
-		s.add(numberedEvent(n))
-	}
-	for range 600 {
-		s.add([]byte(`{"path":"` + strings.Repeat("x", 16<<10) + `"}`))
-	}
-	if lost, err := finishShipping(s, numberedEvent(0)); lost != 1 || len(sink.events) != 700 || err != errBatchInvalid {
-		t.Errorf("lost %d (%v), shipped %d", lost, err, len(sink.events))
+func TestRecordShowsACallWhileItIsOpen(t *testing.T) {
+	key := madeUpKey()
+	for _, protocol := range sidecarProtocols {
+		rig := newAnnouncingRig(t, 20*time.Millisecond, environment{"A_TOKEN=" + key})
+		server := rig.upstream(protocol, func(_ http.ResponseWriter, r *http.Request) { io.Copy(io.Discard, r.Body) })
+		body, send := io.Pipe()
+		client, answered := rig.client(), make(chan reply)
+		go func() { answered <- replyOf(client.Post(server.URL+"/stream", "", body)) }()
+		rig.sink.await(t, 1)
+		io.WriteString(send, key)
+		rig.sink.await(t, 2)
+		equal(t, "keys in the summary", fmt.Sprint(rig.totals().BodyKeys), "map[A_TOKEN:map[127.0.0.1:1]]")
+		send.Close()
+		<-answered
+		client.CloseIdleConnections()
+		wantSidecarEvents(t, rig.events(), "proxy.request_open POST /stream",
+			"proxy.request_open POST /stream 32/0 body=A_TOKEN", "proxy.request success POST /stream 200 32/0 body=A_TOKEN")
 	}
 }

@@ -2,6 +2,7 @@ package main
 
 import (
 	"bufio"
+	"bytes"
 	"context"
 	"crypto/tls"
 	"crypto/x509"
@@ -30,6 +31,13 @@ type sidecarEvent struct {
 	Provider         string   `json:"provider"`
 	Connection       string   `json:"connection"`
 	OtherConnections []string `json:"other_connections"`
+	BodyConnections  []string `json:"body_connections"`
+	Unsearched       string   `json:"unsearched"`
+	AuthType         string   `json:"auth_type"`
+	RPC              string   `json:"rpc"`
+	GRPCStatus       *int     `json:"grpc_status"`
+	ParentRunID      string   `json:"parent_run_id"`
+	Folder           string   `json:"folder"`
 	Status           string   `json:"status"`
 	Host             string   `json:"host"`
 	Method           string   `json:"method"`
@@ -54,6 +62,12 @@ func (e sidecarEvent) String() string {
 	}
 	if e.RequestBytes+e.ResponseBytes > 0 {
 		text += fmt.Sprintf(" %d/%d", e.RequestBytes, e.ResponseBytes)
+	}
+	if e.BodyConnections != nil {
+		text += " body=" + strings.Join(e.BodyConnections, ",")
+	}
+	if e.GRPCStatus != nil {
+		text += fmt.Sprint(" grpc=", *e.GRPCStatus)
 	}
 	if e.Incomplete {
 		text += " incomplete"
@@ -87,6 +101,18 @@ func (s *eventSink) post(_ context.Context, body []byte) error {
 	return nil
 }
 
+// await returns the first n events once they are there.
+func (s *eventSink) await(t testing.TB, n int) (events []sidecarEvent) {
+	t.Helper()
+	eventually(t, fmt.Sprintf("there are %d events", n), func() bool {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		events = slices.Clone(s.events)
+		return len(events) >= n
+	})
+	return events[:n]
+}
+
 // A sidecarRig is a sidecar in this process, and the authority of the servers that it trusts.
 type sidecarRig struct {
 	*sidecar
@@ -97,21 +123,26 @@ type sidecarRig struct {
 }
 
 func newSidecarRig(t testing.TB, env environment, tunnels ...endpoint) *sidecarRig {
+	return newAnnouncingRig(t, time.Hour, env, tunnels...)
+}
+
+// newAnnouncingRig announces calls that are open for longer than openAfter.
+func newAnnouncingRig(t testing.TB, openAfter time.Duration, env environment, tunnels ...endpoint) *sidecarRig {
 	rig := &sidecarRig{upstreamRig: newUpstreamRig(t), grace: 300 * time.Millisecond}
 	dialer, err := newUpstreamDialer(env, func() *x509.CertPool { return authorityPool(rig.servers) })
 	noError(t, err)
 	authority, err := newRunAuthority("run_test")
 	noError(t, err)
 	shipper := startShipper("run_test", rig.sink.post)
-	rig.sidecar, err = startSidecar(authority, dialer, newCallRecorder("run_test", newEnvSecrets(env), shipper), tunnels)
+	recorder := newCallRecorder("run_test", newKeyring(env), shipper)
+	recorder.openAfter = openAfter
+	rig.sidecar, err = startSidecar(authority, dialer, recorder, tunnels)
 	noError(t, err)
 	rig.events = sync.OnceValue(func() []sidecarEvent {
 		rig.stop(rig.grace)
-		ctx, cancel := context.WithTimeout(context.Background(), 10*time.Second)
-		defer cancel()
-		_, err := shipper.finish(ctx, []byte("{}"))
+		_, err := finishShipping(shipper)
 		noError(t, err)
-		return rig.sink.events[:len(rig.sink.events)-1]
+		return rig.sink.events
 	})
 	t.Cleanup(func() { rig.events() })
 	return rig
@@ -129,6 +160,7 @@ func authorityPool(authorities ...*runAuthority) *x509.CertPool {
 type upstreamRig struct {
 	t       testing.TB
 	servers *runAuthority
+	name    string // in their certificates
 }
 
 func newUpstreamRig(t testing.TB) *upstreamRig {
@@ -136,11 +168,11 @@ func newUpstreamRig(t testing.TB) *upstreamRig {
 	if err != nil {
 		t.Fatal(err)
 	}
-	return &upstreamRig{t, servers}
+	return &upstreamRig{t, servers, "127.0.0.1"}
 }
 
 func (rig *upstreamRig) serverTLS() *tls.Config {
-	certificate, err := rig.servers.certificate("127.0.0.1")
+	certificate, err := rig.servers.certificate(rig.name)
 	noError(rig.t, err)
 	return &tls.Config{Certificates: []tls.Certificate{certificate}}
 }
@@ -477,13 +509,60 @@ func TestConnectLeavesATunnelledHostUnread(t *testing.T) {
 		noError(t, err)
 		io.ReadAll(response.Body)
 		client.CloseIdleConnections()
-		if e := rig.events(); len(e) != 1 || e[0].Event != "proxy.tunnel" || e[0].Host != "127.0.0.1" || e[0].Path != "" || e[0].RequestBytes == 0 || e[0].ResponseBytes == 0 {
+		if e := rig.events(); len(e) != 1 || e[0].Event != "proxy.tunnel" || e[0].Host != "127.0.0.1" {
+			t.Fatalf("%s: recorded %q", protocol, e)
+		}
+		if e := rig.events()[0]; e.Path != "" || e.RequestBytes == 0 || e.ResponseBytes == 0 {
 			t.Errorf("%s: recorded %q", protocol, e)
 		}
+		equal(t, "unsearched", rig.events()[0].Unsearched, "tunnel")
 	}
 	rig := newSidecarRig(t, nil, endpoint{host: "127.0.0.1"})
 	if _, err := rig.call("GET", "https://"+rig.deadAddress(), ""); err == nil {
 		t.Error("a dead server answered")
 	}
 	wantSidecarEvents(t, rig.events(), "proxy.tunnel failure")
+}
+
+func TestConnectAdvisesNoTunnelForAHostThatHasAnswered(t *testing.T) {
+	rig := newSidecarRig(t, nil)
+	server := rig.upstream("https", answerOK)
+	must(rig.call("GET", server.URL, ""))
+	conn := rig.connectTo(server.Listener.Addr().String())
+	tls.Client(conn, &tls.Config{ServerName: "127.0.0.1", RootCAs: authorityPool(rig.servers)}).Handshake()
+	conn.Close()
+	events := rig.events()
+	wantSidecarEvents(t, events, "proxy.request success GET / 200 0/2", "proxy.request failure CONNECT")
+	equal(t, "a tunnel is advised", strings.Contains(events[1].Error, "--tunnel"), false)
+}
+
+// bracketedName writes an IPv6 address into a ClientHello as Node does, where Go's client would not.
+type bracketedName struct{ net.Conn }
+
+func (c bracketedName) Write(p []byte) (int, error) {
+	return c.Conn.Write(bytes.Replace(p, []byte("x..1x"), []byte("[::1]"), 1))
+}
+
+func TestConnectTakesABracketedAddressAsAnAddress(t *testing.T) {
+	rig := newSidecarRig(t, nil)
+	listener, err := net.Listen("tcp", "[::1]:0")
+	noError(t, err)
+	rig.name = "::1"
+	server := &http.Server{Handler: http.HandlerFunc(answerOK), ErrorLog: log.New(io.Discard, "", 0)}
+	go server.Serve(tls.NewListener(listener, rig.serverTLS()))
+	defer server.Close()
+	equal(t, "the answer", must(rig.call("GET", "https://"+listener.Addr().String(), "")), "ok")
+
+	// The altered handshake cannot finish, but up to TLS 1.2 it shows the certificate first.
+	var shown error = io.EOF
+	conn := rig.connectTo(listener.Addr().String())
+	tls.Client(bracketedName{conn}, &tls.Config{
+		ServerName: "x..1x", MaxVersion: tls.VersionTLS12, InsecureSkipVerify: true,
+		VerifyConnection: func(state tls.ConnectionState) error {
+			shown = state.PeerCertificates[0].VerifyHostname("::1")
+			return io.EOF
+		},
+	}).Handshake()
+	conn.Close()
+	noError(t, shown)
 }

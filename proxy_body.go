@@ -1,0 +1,402 @@
+package main
+
+// Searches what the command sends as a body or as WebSocket messages. It undoes
+// framing and compression on the way, keeps nothing, and notes what it could
+// not undo.
+
+import (
+	"bytes"
+	"cmp"
+	"compress/flate"
+	"compress/gzip"
+	"compress/zlib"
+	"encoding/binary"
+	"errors"
+	"io"
+	"iter"
+	"regexp"
+	"strings"
+)
+
+// maxInflatedBytes bounds the work for one body or message: a kilobyte can inflate to a megabyte.
+const maxInflatedBytes = 256 << 20
+
+// Why a body was not searched, besides the name of its encoding.
+const (
+	unsearchedTunnel   = "tunnel"
+	unsearchedTooLarge = "too-large"
+	unsearchedDamaged  = "damaged"
+)
+
+// A bodySearch follows one body, or all that the command sends on one WebSocket.
+type bodySearch struct {
+	keys       *keyring
+	names      []string // of the keys found so far, in alphabetical order
+	unsearched string   // the first reason that there was
+
+	sent, inflated keyStream
+	socket         *socketReader
+	inflater       *inflater
+
+	encoding  string // as the headers give it
+	start     []byte // the first bytes, until there are enough to tell how they are packed
+	started   bool
+	multipart bool
+	lastBytes []byte // of a multipart body, in which a part's start may straddle two pieces
+}
+
+func newBodySearch(keys *keyring, fields headerFields) *bodySearch {
+	b := &bodySearch{keys: keys, encoding: bodyEncoding(fields)}
+	kind := strings.ToLower(fields.get("Content-Type"))
+	b.multipart = strings.HasPrefix(kind, "multipart/")
+	switch grpc := fields.get("Grpc-Encoding"); {
+	case fields.get(":protocol") == "websocket":
+		b.socket = &socketReader{body: b}
+	case grpc != "" && grpc != "identity":
+		b.skip("grpc-" + encodingName(grpc))
+	case kind == "application/x-git-receive-pack-request":
+		b.skip("git-pack")
+	}
+	return b
+}
+
+func newSocketSearch(keys *keyring) *bodySearch {
+	return newBodySearch(keys, headerFields{{":protocol", "websocket"}})
+}
+
+// bodyEncoding lists what was done to a body besides cutting it into chunks.
+func bodyEncoding(fields headerFields) string {
+	var names []string
+	for _, field := range fields {
+		if !strings.EqualFold(field.name, "Content-Encoding") && !strings.EqualFold(field.name, "Transfer-Encoding") {
+			continue
+		}
+		for name := range strings.SplitSeq(field.value, ",") {
+			if name := encodingName(name); name != "" && name != "identity" && name != "chunked" {
+				names = append(names, name)
+			}
+		}
+	}
+	return strings.Join(names[:min(len(names), 3)], ",")
+}
+
+var encodingShape = regexp.MustCompile(`^[a-z0-9-]{0,16}$`)
+
+// encodingName makes a header's word fit to be recorded.
+func encodingName(text string) string {
+	name := strings.TrimPrefix(strings.ToLower(strings.TrimSpace(text)), "x-")
+	if !encodingShape.MatchString(name) {
+		return "unknown"
+	}
+	return name
+}
+
+// packedFiles are the first bytes of compressed files, which are sent with no Content-Encoding.
+var packedFiles = []struct{ magic, name string }{
+	{"\x1f\x8b\x08", "gzip"}, {"PK\x03\x04", "zip"}, {"\x28\xb5\x2f\xfd", "zstd"},
+	{"\xfd7zXZ\x00", "xz"}, {"BZh91A", "bzip2"}, {"7z\xbc\xaf\x27\x1c", "7z"},
+}
+
+const magicBytes = 6
+
+func packingOf(start []byte) string {
+	for _, file := range packedFiles {
+		if bytes.HasPrefix(start, []byte(file.magic)) {
+			return file.name
+		}
+	}
+	return ""
+}
+
+func (b *bodySearch) skip(reason string) { b.unsearched = cmp.Or(b.unsearched, reason) }
+
+func (b *bodySearch) search(stream *keyStream, p []byte) {
+	stream.search(b.keys.index.Load().search, p, func(key *knownKey, _ secretSpan) {
+		if !key.weak {
+			b.names = withName(b.names, key.name)
+		}
+	})
+}
+
+// write takes the next piece. A body is searched as it is whatever its headers say, as they may be wrong.
+func (b *bodySearch) write(p []byte) {
+	if b.socket != nil {
+		b.socket.write(p)
+		return
+	}
+	b.search(&b.sent, p)
+	if b.multipart {
+		b.notePackedParts(p)
+	}
+	if !b.started {
+		n := min(len(p), magicBytes-len(b.start))
+		b.start, p = append(b.start, p[:n]...), p[n:]
+		if len(b.start) < magicBytes {
+			return
+		}
+		b.begin()
+	}
+	if b.inflater != nil {
+		b.inflater.write(p)
+	}
+}
+
+// begin decides from the first bytes how the body is to be unpacked.
+func (b *bodySearch) begin() {
+	b.started = true
+	encoding := cmp.Or(b.encoding, packingOf(b.start))
+	switch encoding {
+	case "", "aws-chunked":
+	case "gzip", "deflate":
+		b.inflater = b.startInflater(func(in io.Reader, out io.Writer) error {
+			plain, err := newDecompressor(encoding, b.start, in)
+			if err == nil {
+				_, err = io.Copy(out, plain)
+			}
+			return err
+		})
+		b.inflater.write(b.start)
+	default:
+		b.skip(encoding)
+	}
+}
+
+// newDecompressor reads gzip or deflate. The latter should have zlib's header,
+// whose first two bytes are a multiple of 31, but often has none.
+func newDecompressor(encoding string, start []byte, in io.Reader) (io.Reader, error) {
+	hasZlibHeader := len(start) >= 2 && start[0]&0x0f == 8 && binary.BigEndian.Uint16(start)%31 == 0
+	switch {
+	case encoding == "gzip":
+		return gzip.NewReader(in)
+	case encoding != "deflate":
+		return nil, errors.ErrUnsupported
+	case hasZlibHeader:
+		return zlib.NewReader(in)
+	}
+	return flate.NewReader(in), nil
+}
+
+// notePackedParts looks for a compressed file after the empty line that ends a part's headers.
+func (b *bodySearch) notePackedParts(p []byte) {
+	const emptyLine = "\r\n\r\n"
+	b.lastBytes = append(keepLast(b.lastBytes, len(emptyLine)+magicBytes), p...)
+	for rest, found := b.lastBytes, true; found; {
+		_, rest, found = bytes.Cut(rest, []byte(emptyLine))
+		b.skip(packingOf(rest))
+	}
+}
+
+// close searches what is still held back. Nothing may be written after it.
+func (b *bodySearch) close() {
+	if !b.started && len(b.start) > 0 {
+		b.begin()
+	}
+	if b.inflater != nil {
+		b.inflater.stop()
+	}
+}
+
+// An inflater feeds pieces to one of the standard library's decompressors,
+// which want to pull their input. So that runs as a coroutine, which hands
+// control back whenever it has used up a piece.
+type inflater struct {
+	body    *bodySearch
+	pending []byte
+	size    int64 // of what this body or message has inflated to
+	wait    func(struct{}) bool
+	resume  func() (struct{}, bool)
+	stop    func()
+}
+
+var errInflatedTooLarge = errors.New("inflated past the limit")
+
+func (b *bodySearch) startInflater(inflate func(in io.Reader, out io.Writer) error) *inflater {
+	f := &inflater{body: b}
+	f.resume, f.stop = iter.Pull(func(wait func(struct{}) bool) {
+		f.wait = wait
+		switch err := inflate(f, f); err {
+		case nil, io.EOF, io.ErrUnexpectedEOF: // of a body that was cut short, all that was sent has been searched
+		case errInflatedTooLarge:
+			b.skip(unsearchedTooLarge)
+		default:
+			b.skip(unsearchedDamaged)
+		}
+	})
+	return f
+}
+
+// write returns when p is used up, or the decompressor has ended.
+func (f *inflater) write(p []byte) {
+	f.pending = p
+	f.resume()
+	f.pending = nil
+}
+
+func (f *inflater) awaitInput() bool {
+	for len(f.pending) == 0 {
+		if !f.wait(struct{}{}) {
+			return false
+		}
+	}
+	return true
+}
+
+func (f *inflater) Read(p []byte) (int, error) {
+	if !f.awaitInput() {
+		return 0, io.EOF
+	}
+	n := copy(p, f.pending)
+	f.pending = f.pending[n:]
+	return n, nil
+}
+
+// ReadByte keeps a decompressor from reading ahead into a buffer of its own.
+func (f *inflater) ReadByte() (byte, error) {
+	if !f.awaitInput() {
+		return 0, io.EOF
+	}
+	c := f.pending[0]
+	f.pending = f.pending[1:]
+	return c, nil
+}
+
+// Write takes the decompressor's output.
+func (f *inflater) Write(p []byte) (int, error) {
+	f.size += int64(len(p))
+	if f.size > maxInflatedBytes {
+		return 0, errInflatedTooLarge
+	}
+	f.body.search(&f.body.inflated, p)
+	return len(p), nil
+}
+
+// A socketReader follows the command's side of a WebSocket (RFC 6455). A frame is
+//
+//	final(1 bit) compressed(1) reserved(2) opcode(4) masked(1) length(7)
+//	[a longer length: 2 bytes if that was 126, 8 if 127] [mask: 4 bytes] payload
+//
+// A message may span frames, with control frames between them.
+type socketReader struct {
+	body       *bodySearch
+	header     []byte // of the current frame, as far as it has come
+	left       uint64 // of its payload
+	mask       uint32 // turned so that its low byte is for the next byte
+	compressed bool   // the current message
+	control    keyStream
+	unmasked   []byte
+}
+
+const (
+	socketFinal      = 0x80
+	socketCompressed = 0x40
+	socketReserved   = 0x30
+	socketControl    = 0x08
+	socketOpcode     = 0x0f
+	socketMasked     = 0x80
+)
+
+// headerBytes returns the length of the frame's header, as far as that can be told yet.
+func (r *socketReader) headerBytes() int {
+	n := 2
+	if len(r.header) < n {
+		return n
+	}
+	switch r.header[1] &^ socketMasked {
+	case 126:
+		n += 2
+	case 127:
+		n += 8
+	}
+	if r.header[1]&socketMasked != 0 {
+		n += 4
+	}
+	return n
+}
+
+func (r *socketReader) write(p []byte) {
+	for len(p) > 0 {
+		if len(r.header) < r.headerBytes() {
+			r.header, p = append(r.header, p[0]), p[1:]
+			if len(r.header) < r.headerBytes() {
+				continue
+			}
+			r.beginFrame()
+		} else {
+			n := min(r.left, uint64(len(p)))
+			r.payload(p[:n])
+			r.left, p = r.left-n, p[n:]
+		}
+		if r.left == 0 {
+			r.endFrame()
+		}
+	}
+}
+
+func (r *socketReader) beginFrame() {
+	flags := r.header[0]
+	r.left, r.mask = uint64(r.header[1]&^socketMasked), 0
+	switch r.left {
+	case 126:
+		r.left = uint64(binary.BigEndian.Uint16(r.header[2:]))
+	case 127:
+		r.left = binary.BigEndian.Uint64(r.header[2:])
+	}
+	if r.header[1]&socketMasked != 0 {
+		r.mask = binary.LittleEndian.Uint32(r.header[len(r.header)-4:])
+	}
+	if flags&socketReserved != 0 {
+		r.body.skip("websocket-extension")
+	}
+	opensMessage := flags&socketOpcode != 0 && flags&socketControl == 0
+	if opensMessage {
+		r.compressed = flags&socketCompressed != 0
+	}
+	if r.compressed && r.body.inflater == nil {
+		r.body.inflater = r.body.startInflater(inflateMessages)
+	}
+}
+
+func (r *socketReader) payload(p []byte) {
+	r.unmasked = append(r.unmasked[:0], p...)
+	for i := range r.unmasked {
+		r.unmasked[i] ^= byte(r.mask)
+		r.mask = r.mask>>8 | r.mask<<24
+	}
+	switch {
+	case r.header[0]&socketControl != 0:
+		r.body.search(&r.control, r.unmasked)
+	case r.compressed:
+		r.body.inflater.write(r.unmasked)
+	default:
+		r.body.search(&r.body.sent, r.unmasked)
+	}
+}
+
+func (r *socketReader) endFrame() {
+	endsMessage := r.header[0]&(socketFinal|socketControl) == socketFinal
+	r.header = r.header[:0]
+	if endsMessage && r.compressed {
+		r.body.inflater.write([]byte{0, 0, 0xff, 0xff})
+		r.body.inflater.size = 0
+	}
+}
+
+// inflateMessages reads permessage-deflate (RFC 7692). With the four bytes put
+// back that the sender drops from each, the messages are one deflate stream.
+// A sender may end that stream and yet refer back to it from the next.
+func inflateMessages(in io.Reader, out io.Writer) error {
+	const windowBytes = 32 << 10
+	var recent []byte
+	plain, piece := flate.NewReader(in), make([]byte, windowBytes)
+	for {
+		n, err := plain.Read(piece)
+		recent = append(keepLast(recent, windowBytes), piece[:n]...)
+		if err == io.EOF {
+			err = plain.(flate.Resetter).Reset(in, recent)
+		}
+		_, writeErr := out.Write(piece[:n])
+		if err != nil || writeErr != nil {
+			return cmp.Or(writeErr, err)
+		}
+	}
+}

@@ -1,0 +1,351 @@
+package main
+
+// Finds known keys in bytes that stream by, however they were encoded.
+//
+// Hex and base64 are met on the key's side: each key becomes a few patterns, the
+// texts that those encodings make of it. Escapes and line breaks may fall
+// anywhere, so they are met on the stream's side: it is searched once as it is,
+// and once unescaped. The two combine, as when `base64 .env` prints lines that
+// an agent then sends inside a JSON string.
+
+import (
+	"bytes"
+	"encoding/base64"
+	"encoding/binary"
+	"fmt"
+	"math/bits"
+	"slices"
+	"strings"
+	"unicode/utf8"
+)
+
+// A pattern is one way in which a key may be written.
+type pattern struct {
+	key  *knownKey
+	text string
+	// Unless empty, these list the characters that may stand next to the text.
+	before, after string
+}
+
+// minPatternBytes is below minKeyBytes, since unescaping may shorten a key.
+const minPatternBytes = 6
+
+func patternsOf(key *knownKey) (patterns []pattern) {
+	add := func(p pattern) {
+		p.key = key
+		if len(p.text) >= minPatternBytes && !slices.Contains(patterns, p) {
+			patterns = append(patterns, p)
+		}
+	}
+	add(pattern{text: key.value})
+	for _, text := range []string{
+		key.value,
+		strings.ReplaceAll(key.value, " ", "+"), // in a form
+		strings.ReplaceAll(key.value, `\`, ""),  // where every character is escaped
+		withSurrogatesLost(key.value),
+	} {
+		plain, _ := appendUnescaped(nil, []byte(text))
+		for openEscape(plain) > 0 { // what follows the key may complete it
+			plain = plain[:len(plain)-openEscape(plain)]
+		}
+		add(pattern{text: string(plain)})
+	}
+	for _, format := range []string{"%x", "%X", "% x", "% X"} {
+		add(pattern{text: fmt.Sprintf(format, key.value)})
+	}
+	for offset := range 3 {
+		p := base64Pattern(key.value, offset)
+		add(p)
+		p.text = urlSafeBase64.Replace(p.text)
+		add(p)
+	}
+	return patterns
+}
+
+// withSurrogatesLost is what unescaping makes of text whose JSON has surrogate pairs.
+func withSurrogatesLost(text string) string {
+	var out strings.Builder
+	for _, r := range text {
+		if r > 0xffff {
+			out.WriteString("\ufffd\ufffd")
+		} else {
+			out.WriteRune(r)
+		}
+	}
+	return out.String()
+}
+
+var urlSafeBase64 = strings.NewReplacer("+", "-", "/", "_")
+
+// base64Pattern encodes a key that starts offset bytes into a group of three.
+// A character holds six bits, so the one at each end may share its bits between
+// the key and a neighbour. Such a character is left out of the text, and every
+// one that it could be is listed instead.
+func base64Pattern(value string, offset int) (p pattern) {
+	const alphabet = "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/"
+	sharing := func(c byte, keyBits int) string {
+		var list []byte
+		for i := range len(alphabet) {
+			if i&keyBits == strings.IndexByte(alphabet, c)&keyBits {
+				list = append(list, alphabet[i])
+			}
+		}
+		return string(list) + urlSafeBase64.Replace(string(list))
+	}
+	encoded := base64.RawStdEncoding.EncodeToString(append(make([]byte, offset), value...))
+	firstBit, endBit := 8*offset, 8*(offset+len(value))
+	p.text = encoded[(firstBit+5)/6 : endBit/6]
+	if firstBit%6 != 0 {
+		p.before = sharing(encoded[firstBit/6], 0b111111>>(firstBit%6))
+	}
+	if endBit%6 != 0 {
+		p.after = sharing(encoded[endBit/6], 0b111111<<(6-endBit%6))
+	}
+	return p
+}
+
+// matchEndingAt returns where the pattern stands, with its neighbours, if its text ends at end.
+func (p *pattern) matchEndingAt(text []byte, end int) (span secretSpan, ok bool) {
+	start := end - len(p.text)
+	if start < 0 || end > len(text) || string(text[start:end]) != p.text {
+		return span, false
+	}
+	if p.before != "" {
+		start--
+		if start < 0 || strings.IndexByte(p.before, text[start]) < 0 {
+			return span, false
+		}
+	}
+	if p.after != "" {
+		if end == len(text) || strings.IndexByte(p.after, text[end]) < 0 {
+			return span, false
+		}
+		end++
+	}
+	return secretSpan{start, end}, true
+}
+
+// A patternIndex finds any number of patterns while it reads only a sample of
+// the text: a gram of four bytes at every stride'th place. It holds the last
+// stride grams of each pattern, which start at consecutive places, so wherever
+// a pattern stands one of them is sampled. The ends are used because keys often
+// start alike. A table of bits dismisses most samples before the map is asked.
+type patternIndex struct {
+	stride, longest int
+	filter          [1 << gramHashBits / 8]byte
+	grams           map[uint32][]gramPlace
+}
+
+// A gramPlace says that a gram starts so many bytes before a pattern's end.
+type gramPlace struct {
+	*pattern
+	toEnd int
+}
+
+const (
+	gramBytes    = 4
+	gramHashBits = 19
+	maxStride    = 12
+)
+
+func gramHash(gram uint32) uint32 { return gram * 0x9e3779b1 >> (32 - gramHashBits) }
+
+func newPatternIndex(patterns []pattern) *patternIndex {
+	x := &patternIndex{stride: maxStride, grams: map[uint32][]gramPlace{}}
+	for _, p := range patterns {
+		x.stride = min(x.stride, len(p.text)-gramBytes+1)
+		x.longest = max(x.longest, len(p.text)+2)
+	}
+	for i, p := range patterns {
+		for toEnd := gramBytes; toEnd < gramBytes+x.stride; toEnd++ {
+			gram := binary.LittleEndian.Uint32([]byte(p.text[len(p.text)-toEnd:][:gramBytes]))
+			hash := gramHash(gram)
+			x.filter[hash/8] |= 1 << (hash % 8)
+			x.grams[gram] = append(x.grams[gram], gramPlace{&patterns[i], toEnd})
+		}
+	}
+	return x
+}
+
+// scan reports every match that reaches past text[:from], and maybe some others.
+func (x *patternIndex) scan(text []byte, from int, found func(*knownKey, secretSpan)) {
+	at := x.nextCandidate(text, max(0, from-gramBytes-x.stride))
+	for ; at+gramBytes <= len(text); at = x.nextCandidate(text, at+x.stride) {
+		for _, place := range x.grams[binary.LittleEndian.Uint32(text[at:])] {
+			if span, ok := place.matchEndingAt(text, at+place.toEnd); ok {
+				found(place.key, span)
+			}
+		}
+	}
+}
+
+// nextCandidate skips the samples that the filter dismisses.
+func (x *patternIndex) nextCandidate(text []byte, at int) int {
+	for stride := x.stride; at+gramBytes <= len(text); at += stride {
+		hash := gramHash(binary.LittleEndian.Uint32(text[at : at+gramBytes]))
+		if x.filter[hash/8]&(1<<(hash%8)) != 0 {
+			break
+		}
+	}
+	return at
+}
+
+// A keyStream searches one stream, in pieces of any size. It keeps only so much
+// of it as a key could straddle.
+type keyStream struct{ raw, unescaped []byte }
+
+func (s *keyStream) search(x *patternIndex, p []byte, found func(*knownKey, secretSpan)) {
+	if len(x.grams) == 0 {
+		return
+	}
+	const roomForEscapes = 64
+	s.raw = append(keepLast(s.raw, x.longest), p...)
+	x.scan(s.raw, len(s.raw)-len(p), found)
+	var unchanged int
+	s.unescaped, unchanged = appendUnescaped(keepLast(s.unescaped, x.longest+roomForEscapes), p)
+	x.scan(s.unescaped, unchanged, found)
+}
+
+// keepLast drops all but the last n bytes, though only once that is worth the copy.
+func keepLast(text []byte, n int) []byte {
+	if len(text) <= 2*n {
+		return text
+	}
+	return append(text[:0], text[len(text)-n:]...)
+}
+
+// appendUnescaped appends p without its line breaks, percent escapes and
+// backslash escapes. What an escape stands for is read again, so escapes of
+// escapes go too, to any depth: %255Cn, \\n and \n all end as nothing. That
+// also alters a key which holds % or \, but patternsOf alters it in the same way.
+//
+// An unfinished escape stays at the end of dst, which is all the state there
+// is. The first unchanged bytes of dst are left as they were.
+func appendUnescaped(dst, p []byte) (out []byte, unchanged int) {
+	unchanged = len(dst)
+	for len(p) > 0 {
+		if openEscape(dst) == 0 {
+			dst, p = appendEasyPart(dst, p)
+		}
+		if len(p) > 0 {
+			dst, p = appendUnescapedByte(dst, p[0]), p[1:]
+			unchanged = min(unchanged, max(0, len(dst)-utf8.UTFMax))
+		}
+	}
+	return dst, unchanged
+}
+
+// specialBytes are those that unescaping acts on.
+const specialBytes = "\\%\n\r"
+
+// A block is as many bytes as a word has bits.
+type block = [64]byte
+
+// appendEasyPart is a short cut through the bulk of a body: plain text, and the
+// one-letter escapes that fill JSON. It returns the rest of p.
+//
+// An escape comes every few words, so a branch or a call for each would take
+// most of the time. It lists the special bytes of a block at once, and copies a
+// whole block for each stretch between them, of which only the stretch counts.
+func appendEasyPart(dst, p []byte) (out, rest []byte) {
+	const blockBytes = len(block{})
+	n := len(dst)
+	dst = slices.Grow(dst, len(p))[:n+len(p)]
+	for len(p) >= 2*blockBytes && p[0] != '%' {
+		done := 0
+		for specials := specialsIn((*block)(p)); specials != 0; specials &= specials - 1 {
+			at := bits.TrailingZeros64(specials)
+			*(*block)(dst[n:]) = *(*block)(p[done:])
+			n += at - done
+			escape := easyEscapes[p[at+1]]
+			if p[at] != '\\' || !escape.easy {
+				return dst[:n], p[at:]
+			}
+			dst[n] = escape.meaning
+			n, done = n+int(escape.length), at+2
+		}
+		end := max(blockBytes, done) // an escape may reach into the next block
+		*(*block)(dst[n:]) = *(*block)(p[min(done, blockBytes):])
+		n, p = n+end-done, p[end:]
+	}
+	plain := bytes.IndexAny(p, specialBytes)
+	if plain < 0 {
+		plain = len(p)
+	}
+	return append(dst[:n], p[:plain]...), p[plain:]
+}
+
+// easyEscapes says what a backslash and one more byte become: one byte, or none.
+var easyEscapes = [256]struct {
+	easy            bool
+	meaning, length byte
+}{'n': {easy: true}, 'r': {easy: true}, 't': {true, '\t', 1}, '"': {true, '"', 1}, '/': {true, '/', 1}}
+
+// specialsIn sets one bit for each of a block's special bytes. It takes eight
+// bytes at a time: adding 0x7f to seven bits sets the eighth unless all were zero.
+func specialsIn(b *block) (specials uint64) {
+	const (
+		ones, lowBits = 0x0101010101010101, 0x7f7f7f7f7f7f7f7f
+		gatherTopBits = 0x0002040810204081 // as a factor, moves each byte's top bit into the top byte
+	)
+	for i := 0; i < len(b); i += 8 {
+		word := binary.LittleEndian.Uint64(b[i:])
+		differs := func(c uint64) uint64 { return (word&lowBits ^ ones*c) + lowBits }
+		plain := word | differs('\\')&differs('%')&differs('\n')&differs('\r')
+		specials |= (^(plain | lowBits) * gatherTopBits >> 56) << i
+	}
+	return specials
+}
+
+func appendUnescapedByte(dst []byte, c byte) []byte {
+	for {
+		start := len(dst) - openEscape(dst)
+		escape := dst[start:]
+		switch {
+		case string(escape) == `\` && c != 'u':
+			if i := strings.IndexByte(escapeLetters, c); i >= 0 {
+				c = escapedChars[i]
+			}
+		case len(escape) == len("%0") && escape[0] == '%' && hexDigit(c) >= 0:
+			c = byte(hexDigit(escape[1])<<4 | hexDigit(c))
+		case len(escape) == len(`\u000`) && hexDigit(c) >= 0:
+			r := rune(hexDigit(escape[2])<<12 | hexDigit(escape[3])<<8 | hexDigit(escape[4])<<4 | hexDigit(c))
+			if r >= utf8.RuneSelf {
+				return utf8.AppendRune(dst[:start], r)
+			}
+			c = byte(r)
+		case c == '\n' || c == '\r':
+			return dst
+		default:
+			return append(dst, c)
+		}
+		dst = dst[:start]
+	}
+}
+
+// openEscape returns the length of the unfinished escape that text ends in, if any.
+func openEscape(text []byte) int {
+	digits := 0
+	for digits < min(3, len(text)) && hexDigit(text[len(text)-1-digits]) >= 0 {
+		digits++
+	}
+	switch lead := text[:len(text)-digits]; {
+	case len(lead) == 0:
+	case lead[len(lead)-1] == '\\' && digits == 0, lead[len(lead)-1] == '%' && digits < 2:
+		return 1 + digits
+	case bytes.HasSuffix(lead, []byte(`\u`)):
+		return 2 + digits
+	}
+	return 0
+}
+
+// hexDigit returns a digit's value, or -1.
+func hexDigit(c byte) int {
+	if isDigit(c) {
+		return int(c - '0')
+	}
+	if lower := c | 0x20; 'a' <= lower && lower <= 'f' {
+		return int(lower-'a') + 10
+	}
+	return -1
+}
