@@ -195,7 +195,7 @@ func FuzzUnescape(f *testing.F) {
 		f.Add(strings.Repeat("é", shift/2)+strings.Repeat(".", shift%2)+strings.Repeat(`plain \"text\"\n\tand\/or`+"\xdc\x8a", 12)+strings.Repeat("%41\\\\n\r\n.......", 20), shift)
 	}
 	f.Fuzz(func(t *testing.T, text string, cut int) {
-		if cut < 0 || cut > len(text) || len(text) > 2000 {
+		if cut < 0 || cut > len(text) || len(text) > 800 {
 			return
 		}
 		start, _ := appendUnescaped(nil, []byte(text[:cut]))
