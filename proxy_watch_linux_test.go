@@ -32,9 +32,9 @@ func sidecarOf(h home) int {
 
 // leftBehind detaches itself, hides the run's id from /proc, and makes a call
 // for each line of a pipe.
-const leftBehind = `mkfifo orders; echo "$SSL_CERT_FILE" >bundle
-setsid -f env -u AUTHSOME_RUN_ID sh -c 'while read path; do curl -sS "$0$path" >>answers 2>&1; done <orders' "$0" </dev/null >/dev/null 2>&1
-exit 7`
+const leftBehind = `mkfifo ready orders; echo "$SSL_CERT_FILE" >bundle
+setsid -f env -u AUTHSOME_RUN_ID sh -c 'echo >ready; while read path; do curl -sS "$0$path" >>answers 2>&1; done <orders' "$0" </dev/null >/dev/null 2>&1
+read line <ready; exit 7`
 
 func TestRunKeepsServingWhatTheCommandLeftBehind(t *testing.T) {
 	rig := newRunRig(t)
@@ -61,7 +61,7 @@ func TestRunKeepsServingWhatTheCommandLeftBehind(t *testing.T) {
 
 func TestRunLeavesNoSidecarForADaemonThatTheCommandStarted(t *testing.T) {
 	rig := newRunRig(t)
-	o := rig.run("run", "sh", "-ec", `"$0" daemon stop; "$0" daemon start; (true &)`, must(builtBinary()))
+	o := rig.run("run", "sh", "-ec", `"$0" daemon stop; "$0" daemon start; (true &) | cat`, must(builtBinary()))
 	equal(t, "exit code", o.code, 0)
 	equal(t, "something is left", strings.Contains(o.stderr, "  left "), false)
 	equal(t, "the sidecar", sidecarOf(rig.home), 0)
