@@ -285,27 +285,3 @@ func TestThePythonToolsCommandsAreToldApart(t *testing.T) {
 		equal(t, "guesses", strings.Contains(output, "did you mean"), false)
 	}
 }
-
-// behindNginx starts nginx, with its default settings, in front of a daemon. It
-// returns the daemon's new URL, which has a sub-path.
-func behindNginx(t *testing.T, daemonURL string) string {
-	nginx, folder := "/usr/sbin/nginx", t.TempDir()
-	if !exists(nginx) {
-		nginx = needProgram(t, "nginx")
-	}
-	free := must(net.Listen("tcp", "127.0.0.1:0"))
-	free.Close()
-	config := fmt.Sprintf(`daemon off; master_process off; pid nginx.pid; events {} http { access_log off;
-		client_body_temp_path t; proxy_temp_path t; fastcgi_temp_path t; uwsgi_temp_path t; scgi_temp_path t;
-		server { listen %s; location /logs/ { proxy_pass %s/; } } }`, free.Addr(), daemonURL)
-	noError(t, os.WriteFile(filepath.Join(folder, "nginx.conf"), []byte(config), 0o600))
-	cmd := exec.Command(nginx, "-p", folder, "-c", "nginx.conf", "-e", "error.log")
-	noError(t, cmd.Start())
-	t.Cleanup(func() {
-		cmd.Process.Kill()
-		cmd.Wait()
-	})
-	url := fmt.Sprintf("http://%s/logs", free.Addr())
-	eventually(t, "nginx answers", func() bool { return replyOf(testHTTP.Get(url+"/api/health")).status == 200 })
-	return url
-}
