@@ -151,7 +151,8 @@ func (c *cli) serveSidecar(ctx context.Context) error {
 	stopped, stop := signal.NotifyContext(ctx, os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
 	defer stop()
 	env, runPID := environment(os.Environ()), os.Getppid()
-	roots := env.inheritedRoots() // while the daemon syncs the first event
+	roots := sync.OnceValue(env.inheritedRoots)
+	go roots() // while the rest gets ready
 	orders, answers := json.NewDecoder(c.stdin), json.NewEncoder(c.stdout)
 	run := &servedRun{stopped: stopped}
 	if orders.Decode(&run.order) != nil {
@@ -179,12 +180,12 @@ func (c *cli) serveSidecar(ctx context.Context) error {
 	return nil
 }
 
-func (run *servedRun) start(c *cli, env environment, roots []byte) (ready sidecarReady, err error) {
+func (run *servedRun) start(c *cli, env environment, roots func() []byte) (ready sidecarReady, err error) {
 	h, err := c.home()
 	if err != nil {
 		return ready, err
 	}
-	dialer, err := newUpstreamDialer(env, sync.OnceValue(func() *x509.CertPool { return trustedPool(roots) }))
+	dialer, err := newUpstreamDialer(env, sync.OnceValue(func() *x509.CertPool { return trustedPool(roots()) }))
 	if err != nil {
 		return ready, err
 	}
@@ -215,7 +216,7 @@ func (run *servedRun) start(c *cli, env environment, roots []byte) (ready sideca
 	if err != nil {
 		return ready, err
 	}
-	run.trust, err = writeTrustFolder(trustFolderPlaces(h), slices.Concat(authority.rootPEM(), roots), env)
+	run.trust, err = writeTrustFolder(trustFolderPlaces(h), slices.Concat(authority.rootPEM(), roots()), env)
 	if err != nil {
 		return ready, err
 	}

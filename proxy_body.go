@@ -111,7 +111,7 @@ func packingOf(start []byte) string {
 func (b *bodySearch) skip(reason string) { b.unsearched = cmp.Or(b.unsearched, reason) }
 
 func (b *bodySearch) search(stream *keyStream, p []byte) {
-	stream.search(b.keys.index.Load().search, p, func(key *knownKey, _ secretSpan) {
+	stream.search(b.keys.index.Load().search(), p, func(key *knownKey, _ secretSpan) {
 		if !key.weak {
 			b.names = withName(b.names, key.name)
 		}

@@ -25,12 +25,12 @@ type knownKey struct {
 	value string
 	// A weak key could be ordinary text, so bodies are not searched for it.
 	weak     bool
-	patterns []pattern
+	patterns func() []pattern
 }
 
 func newKnownKey(name, value string) *knownKey {
 	key := &knownKey{name: name, value: value, weak: isWeakKey(value)}
-	key.patterns = patternsOf(key)
+	key.patterns = sync.OnceValue(func() []pattern { return patternsOf(key) })
 	return key
 }
 
@@ -142,10 +142,10 @@ type keyring struct {
 	index   atomic.Pointer[keyIndex]
 }
 
-// A keyIndex is a keyring at one moment.
+// A keyIndex is a keyring at one moment. Each part is built when it is first needed.
 type keyIndex struct {
-	search *patternIndex
-	mask   *patternIndex // of folded patterns
+	search func() *patternIndex
+	mask   func() *patternIndex // of folded patterns
 }
 
 // newKeyring takes the keys of the environment, and those from files that the
@@ -213,16 +213,26 @@ func (k *keyring) namesOfValue(value string) (names []string) {
 }
 
 func (k *keyring) reindex() {
-	var search, mask []pattern
-	for _, key := range slices.Concat(k.fixed, k.learned) {
-		for _, p := range key.patterns {
-			mask = append(mask, pattern{key, string(foldKey(p.text)), string(foldKey(p.before)), string(foldKey(p.after))})
+	keys := slices.Concat(k.fixed, k.learned)
+	search := func() *patternIndex {
+		var patterns []pattern
+		for _, key := range keys {
+			if key.name != "" {
+				patterns = append(patterns, key.patterns()...)
+			}
 		}
-		if key.name != "" {
-			search = append(search, key.patterns...)
-		}
+		return newPatternIndex(patterns)
 	}
-	k.index.Store(&keyIndex{newPatternIndex(search), newPatternIndex(mask)})
+	mask := func() *patternIndex {
+		var patterns []pattern
+		for _, key := range keys {
+			for _, p := range key.patterns() {
+				patterns = append(patterns, pattern{key, string(foldKey(p.text)), string(foldKey(p.before)), string(foldKey(p.after))})
+			}
+		}
+		return newPatternIndex(patterns)
+	}
+	k.index.Store(&keyIndex{sync.OnceValue(search), sync.OnceValue(mask)})
 }
 
 // compareNames gives the alphabetical order of keys' names.
@@ -241,7 +251,7 @@ func withName(names []string, name string) []string {
 
 // namesIn returns the names of the keys in a part of a request's head.
 func (k *keyring) namesIn(text []byte) (names []string) {
-	index := k.index.Load().search
+	index := k.index.Load().search()
 	found := func(key *knownKey, _ secretSpan) { names = withName(names, key.name) }
 	index.scan(text, 0, found)
 	if bytes.ContainsAny(text, "%\\\r\n") {
@@ -415,7 +425,7 @@ func (k *keyring) maskPrefix(text string, end int, credentials []credential) str
 				spans = append(spans, secretSpan{offset(span.start), min(offset(span.end), end)})
 			}
 		}
-		k.index.Load().mask.scan(folded, 0, mark)
+		k.index.Load().mask().scan(folded, 0, mark)
 		for _, c := range credentials {
 			for _, secret := range c.secrets {
 				for _, span := range spansOfSecret(folded, secret) {

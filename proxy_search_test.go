@@ -84,7 +84,7 @@ func TestSearchFindsAKeyInEveryEncodingAndNotItsNeighbours(t *testing.T) {
 		inner := "k" + randomText(random, alphabet, 9+random.IntN(60)) + "Q"
 		// The others differ from the key in one bit, at an end where base64 shares a character.
 		key := "z" + inner + "x"
-		index := newKeyring(nil, savedKey{"KEY", key}, savedKey{"FIRST", ":" + inner + "x"}, savedKey{"LAST", "z" + inner + "y"}).index.Load().search
+		index := newKeyring(nil, savedKey{"KEY", key}, savedKey{"FIRST", ":" + inner + "x"}, savedKey{"LAST", "z" + inner + "y"}).index.Load().search()
 		for i, recode := range recodings {
 			text := recode(randomText(random, plain+" \n", random.IntN(200)) + "=" + key + randomText(random, plain+" \n", random.IntN(9)))
 			if random.IntN(4) == 0 {
@@ -130,7 +130,7 @@ func naiveUnescape(text string) string {
 func naiveSearch(keys *keyring, text string) (names []string) {
 	for _, view := range []string{text, naiveUnescape(text)} {
 		for _, key := range keys.fixed {
-			for _, p := range key.patterns {
+			for _, p := range key.patterns() {
 				oneOf := func(list string) string {
 					if list == "" {
 						return ""
@@ -165,7 +165,7 @@ func TestSearchAgreesWithANaiveOneOverRandomSplits(t *testing.T) {
 			}
 			want := naiveSearch(keys, text)
 			matches += len(want)
-			if got := searchInPieces(random, keys.index.Load().search, text); !slices.Equal(got, want) {
+			if got := searchInPieces(random, keys.index.Load().search(), text); !slices.Equal(got, want) {
 				t.Fatalf("found %q, want %q\nof %q\nin %q", got, want, saved, text)
 			}
 		}
@@ -184,7 +184,7 @@ func TestSearchFindsAKeyBesideWhatLooksLikeAnEscape(t *testing.T) {
 		{`pass"word\`, `{"env":"A=pass\"word\\"}`},
 		{`back\new4slash`, "%62%61%63%6B%5C%6E%65%77%34%73%6C%61%73%68"},
 	} {
-		index := newKeyring(nil, savedKey{"KEY", test.key}).index.Load().search
+		index := newKeyring(nil, savedKey{"KEY", test.key}).index.Load().search()
 		equal(t, test.text, fmt.Sprint(searchInPieces(random, index, test.text)), "[KEY]")
 	}
 }
