@@ -11,7 +11,7 @@ import (
 	"time"
 )
 
-// A caller is who a request's credentials signRequest it to be. Along with an error,
+// A caller is who a request's credentials prove it to be. Along with an error,
 // it is who they once stood for, or the zero caller if that is not proven.
 type caller struct {
 	identity   identity

@@ -83,7 +83,7 @@ func (h *filledHome) reads() []benchRead {
 		{"keys_of_a_run", h.owner, "/api/audit/keys?run_id=" + h.middle.get("run_id").text},
 	}
 	rare := h.rare.entries("event=provider.rare&limit=1")[0]
-	for _, name := range fieldNames[:authTypeField] {
+	for _, name := range fieldNames[:unsearchedField] {
 		reads = append(reads,
 			benchRead{name + "_rare", h.owner, events + name + "=" + url.QueryEscape(rare.get(name).text)},
 			benchRead{name + "_common", h.owner, events + name + "=" + url.QueryEscape(h.middle.get(name).text)})

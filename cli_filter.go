@@ -31,6 +31,7 @@ var filterFlags = []filterFlag{
 	{"host", "host", "only these `HOSTS`; *.example.com is any under that name", true},
 	{"method", "method", "only these `METHODS`, such as POST,PUT", true},
 	{"code", "status_code", "only these HTTP status `CODES`, such as 401,403 or 5xx", true},
+	{"unsearched", "unsearched", "only calls that could not be searched for keys, for these `REASONS`, or any", true},
 	{"connection", "connection", "only calls with the key of this `NAME`", false},
 	{"provider", "provider", "only this service's `NAME`", false},
 	{"event", "event", "only this `EVENT`; it may end in *", false},

@@ -96,7 +96,7 @@ func TestEachQuestionTakesOneCommand(t *testing.T) {
 	for flags, want := range map[string]string{
 		"--host *.github.com --method POST,PUT,PATCH,DELETE": "403", "--code 401,403": "403 401", "--code 401 --code 403": "403 401",
 		"--event proxy.* --not host=api.anthropic.com --not code=2xx": "403 401", "POST api.github.com/repos": "403",
-		"--run a1 --code 4xx": "401", "--code 4xx --not run=last": "401", "--run last --identity bot --method GET": "200", "--method GET --not principal=team": "401",
+		"status_code=40 other_connections=github": "403 401", "method=get provider=": "401", "--run a1 --code 4xx": "401", "--code 4xx --not run=last": "401", "--run last --identity bot --method GET": "200", "--method GET --not principal=team": "401",
 	} {
 		equal(t, flags, column(h.entries(strings.Fields(flags)...), "status_code"), want)
 	}
@@ -141,6 +141,11 @@ func TestAnEmptyOrShortAnswerIsExplained(t *testing.T) {
 
 	h.ok("emit", "proxy.tunnel", "host=pinned.example", "run_id=run_a2")
 	h.ok("emit", "proxy.bypassed", "run_id=run_a2")
-	contains(t, h.run("keys", "--run", "last", "--connection", "GH_TOKEN").stderr, "tunnelled", "went round the sidecar")
-	equal(t, "in a run with neither", h.run("keys", "--run", "a1").stderr, "")
+	h.ok("emit", "proxy.events_dropped", "run_id=run_a2")
+	contains(t, h.run("keys", "--run", "last", "--connection", "GH_TOKEN").stderr, "log --unsearched any", "went round the sidecar", "had to drop")
+	h.ok("emit", "proxy.tunnel", "host=socket.example", "protocol=websocket", "run_id=run_a1")
+	equal(t, "in a run whose one tunnel was searched", h.run("keys", "--run", "a1").stderr, "")
+	h.ok("emit", "proxy.request", "host=packed.example", "unsearched=zstd", "run_id=run_a1")
+	contains(t, h.run("keys", "--run", "a1").stderr, "could not be searched")
+	equal(t, "what was not searched", column(h.entries("--unsearched", "any"), "host"), "packed.example pinned.example")
 }

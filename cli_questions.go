@@ -107,21 +107,34 @@ func (c *cli) keys(ctx context.Context, cl *client, query url.Values) error {
 	}
 	err = printAnswer(c, answer, t, "no recorded call that matches carried a key")
 	c.warnOfArchives(answer.ArchivedThrough)
-	c.warnOfUnseen(ctx, cl, query, "proxy.tunnel", "some connections were tunnelled, so any keys in them were not seen")
-	c.warnOfUnseen(ctx, cl, query, "proxy.bypassed", bypassedWarning)
+	c.warnOfUnseen(ctx, cl, query, unsearchedCalls, bypassedCalls, droppedCalls)
 	return err
 }
 
-const bypassedWarning = "some connections went round the sidecar, and are not counted here"
+// A blindSpot is a filter for the entries that say that something was not seen.
+type blindSpot struct{ filter, value, warning string }
 
-// warnOfUnseen looks for an event that marks a blind spot, in the query's time, run and identity.
-func (c *cli) warnOfUnseen(ctx context.Context, cl *client, query url.Values, event, warning string) {
-	where := url.Values{"event": {event}}
-	for _, parameter := range []string{"from", "to", "run_id", "identity", "principal_id"} {
-		where[parameter] = query[parameter]
-	}
-	if entry, _ := newestEntry(ctx, cl, where); entry.kind != jsonNull {
-		c.warn("%s: see `authsome log --event %s`", warning, event)
+var (
+	unsearchedCalls = blindSpot{"unsearched", "any", "some bodies or tunnels could not be searched, so any keys in them were not seen"}
+	bypassedCalls   = blindSpot{"event", "proxy.bypassed", "some connections went round the sidecar, and are not counted here"}
+	droppedCalls    = blindSpot{"event", "proxy.events_dropped", "the sidecar had to drop the entries of some calls, which are not counted here"}
+)
+
+// warnOfUnseen looks for blind spots in the query's time, run and identity.
+func (c *cli) warnOfUnseen(ctx context.Context, cl *client, query url.Values, spots ...blindSpot) {
+	for _, spot := range spots {
+		where := url.Values{spot.filter: {spot.value}}
+		for _, parameter := range []string{"from", "to", "run_id", "identity", "principal_id"} {
+			where[parameter] = query[parameter]
+		}
+		entry, err := newestEntry(ctx, cl, where)
+		if err != nil {
+			c.warn("could not ask what was not seen: %v", err)
+			return
+		}
+		if entry.kind != jsonNull {
+			c.warn("%s: see `authsome log --%s %s`", spot.warning, spot.filter, spot.value)
+		}
 	}
 }
 
@@ -141,7 +154,7 @@ func (c *cli) hosts(ctx context.Context, cl *client, query url.Values) error {
 	}
 	err = printAnswer(c, answer, t, "no recorded call matches")
 	c.warnOfArchives(answer.ArchivedThrough)
-	c.warnOfUnseen(ctx, cl, query, "proxy.bypassed", bypassedWarning)
+	c.warnOfUnseen(ctx, cl, query, bypassedCalls, droppedCalls)
 	return err
 }
 

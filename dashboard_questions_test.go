@@ -188,6 +188,8 @@ func visitSearch(t *testing.T, v *dashboardVisit) {
 	v.lists("tool.used")
 	v.visit(`words="allowed+not"`)
 	v.sees("#list-end", "Nothing matches")
+	v.visit("words=port%3D22")
+	v.lists("proxy.bypassed")
 	v.visit("q=not+allowed") // as released: one phrase
 	v.lists("tool.used")
 	v.visit("q=allowed+not")
@@ -239,11 +241,10 @@ func visitNothingFound(t *testing.T, v *dashboardVisit) {
 		"view=hosts&host=https://github.com/me": "Did you mean the host *.github.com?",
 		"view=runs&connection=NONE":             "No recorded run matches No entry has ever had the key NONE. The log holds only what was recorded.",
 		"host=mcp.example&method=GET":           "Nothing matches in the last 24 hours The log holds only what was recorded.",
-		"words=port%3D22":                       "not at the names before them",
 	} {
 		v.visit(query)
 		v.sees("#list-end", want)
-		v.sees("#notes", "Not seen: connections that went round the sidecar, what was sent through tunnels.")
+		v.sees("#notes", "Not seen: connections that went round the sidecar, bodies and tunnels that could not be searched.")
 	}
 	v.visit("host=grpc.example") // whose only keys were in a body
 	v.sees("#top-connection", "None in a URL or header")

@@ -4,6 +4,7 @@ package main
 // parameters of every route that reads, and what each of them matches.
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"encoding/hex"
 	"math"
@@ -31,6 +32,7 @@ const (
 	hostField
 	methodField
 	codeField
+	unsearchedField
 	// Those above are filters of the same name.
 	authTypeField
 	otherConnectionsField
@@ -39,7 +41,7 @@ const (
 )
 
 var fieldNames = [fieldCount]string{"event", "source", "identity", "principal_id", "provider", "connection", "status",
-	"run_id", "host", "method", "status_code", "auth_type", "other_connections", "body_connections"}
+	"run_id", "host", "method", "status_code", "unsearched", "auth_type", "other_connections", "body_connections"}
 
 // keyFields hold the names of the keys that a call carried.
 var keyFields = []entryField{connectionField, otherConnectionsField, bodyConnectionsField}
@@ -68,6 +70,10 @@ func (f *facts) setValues(entry value) {
 			}
 			f.values[field] = strings.Join(names, nameSeparator)
 		}
+	}
+	// The first release searched no tunnel, and did not say so.
+	if fold(f.values[eventField]) == "proxy.tunnel" && entry.get("protocol").text != "websocket" {
+		f.values[unsearchedField] = cmp.Or(f.values[unsearchedField], "tunnel")
 	}
 }
 
@@ -148,6 +154,7 @@ const (
 	valueStart
 	valueEnd
 	codeClass // text is the first of three digits
+	anyValue
 )
 
 // matches tests one name, and leaves negated to its caller.
@@ -161,6 +168,8 @@ func (c condition) matches(name string) bool {
 			return strings.HasSuffix(name, p.text)
 		case codeClass:
 			return len(name) == 3 && strings.HasPrefix(name, p.text)
+		case anyValue:
+			return name != ""
 		}
 		return name == p.text
 	})
@@ -189,12 +198,12 @@ func parseFilter(query url.Values) (filter, error) {
 		f.conditions = append(f.conditions, condition{field: runField, patterns: []valuePattern{{valueStart, fold(start)}}})
 	}
 	f.addSearch(textSearch{phrases: []string{query.Get("q")}})
-	f.addSearch(textSearch{phrases: splitPhrases(query["words"]...), joinsURL: true})
+	f.addSearch(textSearch{phrases: splitPhrases(query["words"]...), asShown: true})
 	for _, text := range query["not_q"] {
 		f.addSearch(textSearch{phrases: []string{text}, negated: true})
 	}
 	for _, text := range query["not_words"] {
-		f.addSearch(textSearch{phrases: splitPhrases(text), joinsURL: true, negated: true})
+		f.addSearch(textSearch{phrases: splitPhrases(text), asShown: true, negated: true})
 	}
 	return f, f.parseRange(query)
 }
@@ -218,6 +227,8 @@ func parsePatterns(field entryField, texts []string) (patterns []valuePattern, e
 			return nil, invalid.errorf("a status code is a number such as 401, or a class such as 4xx")
 		case field == codeField && strings.HasSuffix(p.text, "xx"):
 			p = valuePattern{codeClass, p.text[:1]}
+		case field == unsearchedField && p.text == "any":
+			p = valuePattern{kind: anyValue}
 		}
 		patterns = append(patterns, p)
 	}
@@ -263,9 +274,9 @@ func splitPhrases(texts ...string) (phrases []string) {
 // A textSearch matches an entry if each phrase stands within some value of it,
 // in any letter case. The index cannot answer that: entries have to be read.
 type textSearch struct {
-	phrases  []string // folded
-	joinsURL bool     // the request as a table shows it counts as a value too
-	negated  bool
+	phrases []string // folded
+	asShown bool     // what tables show counts as values too: the request, and each name=value
+	negated bool
 }
 
 func (f *filter) addSearch(s textSearch) {
@@ -286,12 +297,22 @@ func (f filter) textMatches(entry value) bool {
 
 func (s textSearch) finds(entry value) bool {
 	var joined string
-	if path := entry.get("path").text; s.joinsURL && strings.HasPrefix(path, "/") {
+	if path := entry.get("path").text; s.asShown && strings.HasPrefix(path, "/") {
 		code := entry.get("status_code").text // which tables show at either end
 		joined = fold(code + " " + entry.get("method").text + " " + entry.get("host").text + path + " " + code)
 	}
 	return !slices.ContainsFunc(s.phrases, func(phrase string) bool {
-		return !strings.Contains(joined, phrase) && !holdsText(entry, phrase)
+		isShown := strings.Contains(joined, phrase) || s.asShown && holdsDetail(entry, phrase)
+		return !isShown && !holdsText(entry, phrase)
+	})
+}
+
+// holdsDetail reports whether phrase is a key of the entry, "=", and the start of its value or of one of its items.
+func holdsDetail(entry value, phrase string) bool {
+	name, start, found := strings.Cut(phrase, "=")
+	starts := func(m member) bool { return m.kind != jsonNull && strings.HasPrefix(fold(m.text), start) }
+	return found && slices.ContainsFunc(entry.items, func(m member) bool {
+		return fold(m.name) == name && (starts(m) || slices.ContainsFunc(m.items, starts))
 	})
 }
 
@@ -299,13 +320,13 @@ func holdsText(v value, phrase string) bool {
 	return strings.Contains(fold(v.text), phrase) || slices.ContainsFunc(v.items, func(m member) bool { return holdsText(m.value, phrase) })
 }
 
-// requiredText returns folded texts that stand whole within one value of every matching entry.
+// requiredText returns folded texts that stand whole within one key or value of every matching entry.
 func (f filter) requiredText() (texts []string) {
 	for _, s := range f.searches {
 		for _, phrase := range s.phrases {
 			if !s.negated {
-				// Values may meet at any slash or space.
-				texts = append(texts, strings.FieldsFunc(phrase, func(r rune) bool { return r == '/' || r == ' ' })...)
+				// Two of them may meet at any of these characters.
+				texts = append(texts, strings.FieldsFunc(phrase, func(r rune) bool { return strings.ContainsRune("/ =", r) })...)
 			}
 		}
 	}

@@ -79,8 +79,8 @@ func newAccounts() *accounts {
 	return &accounts{map[string]principal{}, map[string]identity{}, map[digest]token{}}
 }
 
-func (d *accounts) findPrincipal(nameOrID string) (principal, bool) {
-	for _, p := range d.principals {
+func (a *accounts) findPrincipal(nameOrID string) (principal, bool) {
+	for _, p := range a.principals {
 		if p.ID == nameOrID || fold(p.Name) == fold(nameOrID) {
 			return p, true
 		}
@@ -90,9 +90,9 @@ func (d *accounts) findPrincipal(nameOrID string) (principal, bool) {
 
 // hasAdminBesides reports whether an admin could still sign in without the
 // identities that gone picks.
-func (d *accounts) hasAdminBesides(gone func(identity) bool) bool {
-	for _, id := range d.identities {
-		if !id.Revoked && !gone(id) && d.principals[id.PrincipalID].Role == roleAdmin {
+func (a *accounts) hasAdminBesides(gone func(identity) bool) bool {
+	for _, id := range a.identities {
+		if !id.Revoked && !gone(id) && a.principals[id.PrincipalID].Role == roleAdmin {
 			return true
 		}
 	}
@@ -101,7 +101,7 @@ func (d *accounts) hasAdminBesides(gone func(identity) bool) bool {
 
 // replay applies a stored entry, if it is one of the daemon's own that changed
 // a principal or an identity.
-func (d *accounts) replay(entry value) {
+func (a *accounts) replay(entry value) {
 	name := entry.get("event").text
 	if !strings.HasPrefix(name, "principal.") && !strings.HasPrefix(name, "identity.") || entry.get("imported_by").kind != jsonNull {
 		return
@@ -109,9 +109,9 @@ func (d *accounts) replay(entry value) {
 	principalID, handle := entry.get("principal_id").text, entry.get("handle").text
 	switch name {
 	case "principal.created", "principal.role_changed":
-		d.principals[principalID] = principal{principalID, entry.get("name").text, entry.get("role").text}
+		a.principals[principalID] = principal{principalID, entry.get("name").text, entry.get("role").text}
 	case "identity.claimed", "identity.revoked":
-		d.identities[handle] = identity{handle, entry.get("did").text, principalID, name == "identity.revoked"}
+		a.identities[handle] = identity{handle, entry.get("did").text, principalID, name == "identity.revoked"}
 	}
 }
 

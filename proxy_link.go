@@ -443,7 +443,7 @@ func (c *linkCalls) trailers(id uint32, from linkSide, fields headerFields) {
 func (c *linkCalls) switchProtocols(upgrade string) {
 	c.unread = [2]bool{true, true}
 	if c.mode == recordCalls && strings.EqualFold(upgrade, "websocket") {
-		c.rest.search = newSocketSearch(c.recorder.keys)
+		c.rest.protocol, c.rest.search = "websocket", newSocketSearch(c.recorder.keys)
 	}
 }
 

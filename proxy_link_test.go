@@ -180,6 +180,7 @@ func TestLinkPassesAWebSocket(t *testing.T) {
 			t.Fatalf("%s: recorded %q", protocol, events)
 		}
 		equal(t, "found", fmt.Sprint(rig.events()[1].BodyConnections, rig.events()[1].Unsearched), "[A_TOKEN]")
+		equal(t, "protocol", rig.events()[1].Protocol, "websocket")
 	}
 }
 

@@ -28,6 +28,7 @@ type proxyCall struct {
 	fields       headerFields // of the request
 	keys         []string     // the names of those in its URL and headers
 	authType     string       // of a credential that is no known key
+	protocol     string       // "websocket" for a tunnel that is one
 	search       *bodySearch  // nil until there is a body
 	exchange     callExchange
 	status       int // 0 until there is an answer
@@ -252,6 +253,7 @@ func appendNames(dst []member, name string, names []string) []member {
 func (r *callRecorder) appendCall(details []member, call *proxyCall) []member {
 	details = appendText(details, "method", call.method)
 	details = appendText(details, "path", call.path)
+	details = appendText(details, "protocol", call.protocol)
 	if call.exchange.rpc != "" {
 		details = append(details, stringMember("rpc", r.text(call.exchange.rpc)))
 	}

@@ -33,6 +33,7 @@ type sidecarEvent struct {
 	OtherConnections []string `json:"other_connections"`
 	BodyConnections  []string `json:"body_connections"`
 	Unsearched       string   `json:"unsearched"`
+	Protocol         string   `json:"protocol"`
 	AuthType         string   `json:"auth_type"`
 	RPC              string   `json:"rpc"`
 	GRPCStatus       *int     `json:"grpc_status"`

@@ -34,7 +34,7 @@ func (w *processWatch) left() (processes []runProcess, known bool) {
 			processes = append(processes, runProcess{pid, filepath.Base(words[1])})
 		}
 	}
-	return processes, err == nil
+	return processes, err == nil && processes != nil // ps hides the environment of Apple's own programs, such as sh
 }
 
 func (*processWatch) blindSpots() []string {

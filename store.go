@@ -254,7 +254,7 @@ func loadLogKey(h home, hasDatabase bool, storedOrigin string) (logKey, error) {
 	return key, nil
 }
 
-// putInPlace puts the key's files in place.
+// putInPlace writes the verifier key's file if it is missing, and gives a pending key its own name.
 func (k logKey) putInPlace(h home) error {
 	if k.pending || !exists(h.verifierKeyFile()) {
 		if err := writeFile(h.verifierKeyFile(), formatVerifierKey(k.verifierKey)+"\n", os.Rename); err != nil {

@@ -207,9 +207,12 @@ func termRanges(c condition) (ranges []termRange) {
 	}
 	for _, p := range c.patterns {
 		low := termOf(c.field, p.text).text
-		if p.kind == wholeValue {
+		switch p.kind {
+		case wholeValue:
 			ranges = append(ranges, termRange{low, low})
-		} else {
+		case anyValue:
+			ranges = append(ranges, termRange{"\x00", lastTerm})
+		default:
 			ranges = append(ranges, termRange{low, low + lastTerm})
 		}
 	}

@@ -49,8 +49,16 @@ func modelFilter(entry value, name, typed string) bool {
 	case "words":
 		return !slices.ContainsFunc(modelPhrase.FindAllString(want, -1), func(phrase string) bool {
 			phrase = strings.Trim(phrase, `"`)
+			if name, start, found := strings.Cut(phrase, "="); found {
+				return !slices.ContainsFunc(modelNames(entry, name), func(text string) bool { return strings.HasPrefix(text, start) })
+			}
 			return !modelHolds(entry, phrase) && !modelHolds(stringValue(entry.get("host").text+entry.get("path").text), phrase)
 		})
+	case "unsearched":
+		if modelFilter(entry, "event", "proxy.tunnel") {
+			have = cmp.Or(have, "tunnel")
+		}
+		return have == want || want == "any" && have != ""
 	case "connection":
 		return slices.Contains(modelNames(entry, "connection", "other_connections", "body_connections"), want)
 	case "event", "host", "method", "status_code":
@@ -98,7 +106,7 @@ var modelValues = [][]string{
 	{"provider", `"GitHub"`, `"github"`, `"Éa"`}, {"connection", `"ONE"`, `"two"`}, {"status", `"success"`, `"failure"`, `"Failure"`},
 	{"run_id", `"r1"`, `"R2"`, `"r3"`}, {"method", `"GET"`, `"post"`, `"DELETE"`}, {"status_code", `200`, `401`, `403`, `"404"`},
 	{"other_connections", `["two"]`, `["One","three"]`}, {"body_connections", `["leaked"]`, `["one","leaked"]`}, {"auth_type", `"bearer"`, `"basic"`},
-	{"path", `"/repos/x"`, `"/user"`}, {"note", `"a Needle"`, `"hay"`, `{"deep":["needle, a"]}`},
+	{"unsearched", `"zstd"`, `null`}, {"path", `"/repos/x"`, `"/user"`}, {"note", `"a Needle"`, `"hay"`, `{"deep":["needle, a"]}`},
 }
 
 // post sends events of about one hour, as one caller. Hosts come and go with the hour.
@@ -123,7 +131,8 @@ func (m *modelLog) question(wanted int) (who int, query url.Values) {
 	filters := [][]string{{"event", "proxy.*", "A.X", "run.started"}, {"provider", "GITHUB", "éA"}, {"connection", "one", "LEAKED", "three"},
 		{"status", "Failure"}, {"run_id", "r2"}, {"identity", "RED", "blue"}, append([]string{"principal_id"}, m.principals...), {"source", "internal"},
 		{"host", "api.example.com", "*.example.com", "h3.example.org,example.com", "*.org"}, {"method", "POST", "post,delete"}, {"status_code", "401,403", "4xx", "200"},
-		{"q", "needle", "éA", "com/user"}, {"words", "needle a", `"a needle"`, "POST example.com/repos"}, {"from", m.moment(m.random.IntN(12))}, {"to", m.moment(m.random.IntN(12))}}
+		{"q", "needle", "éA", "com/user"}, {"words", "needle a", `"a needle"`, "POST example.com/repos", "auth_type=bear", "body_connections=ONE"},
+		{"unsearched", "any", "zstd", "tunnel"}, {"from", m.moment(m.random.IntN(12))}, {"to", m.moment(m.random.IntN(12))}}
 	query = url.Values{}
 	for _, choices := range filters {
 		if m.random.IntN(len(filters)) < wanted {
