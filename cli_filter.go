@@ -12,6 +12,7 @@ import (
 	"net/http"
 	"net/url"
 	"os"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -246,14 +247,19 @@ func newestEntry(ctx context.Context, cl *client, query url.Values) (value, erro
 	return objectValue(entry.items...), nil
 }
 
+// A standardList holds no slip, so it is no news that only some of it has occurred.
+var standardList = regexp.MustCompile(`(?i)^((GET|HEAD|POST|PUT|PATCH|DELETE|OPTIONS|[1-5][0-9x]{2})(,|$))+$`)
+
 // warnOfUnknownValues asks only what the caller could ask, so it tells nothing
 // of another's entries. A failure is left to the command's own request to report.
 func (c *cli) warnOfUnknownValues(ctx context.Context, cl *client, f filterFlag, texts []string) {
 	if !slices.Contains(fieldNames[:], f.parameter) {
 		return
 	}
-	if f.isList {
-		texts = strings.Split(strings.Join(texts, ","), ",")
+	if list := strings.Join(texts, ","); f.isList && standardList.MatchString(list) {
+		texts = []string{list}
+	} else if f.isList {
+		texts = strings.Split(list, ",")
 	}
 	for _, text := range texts {
 		entry, err := newestEntry(ctx, cl, url.Values{f.parameter: {text}})

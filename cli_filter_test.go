@@ -117,6 +117,8 @@ func TestAnEmptyOrShortAnswerIsExplained(t *testing.T) {
 		"log --host api.github.com,paste.exampel": "--host paste.exampel (did you mean --host paste.example?)",
 		"runs --connection GITHUB_T":              "(did you mean --connection GITHUB_TOKEN?)",
 		"log --status failed":                     "(did you mean --status failure?)",
+		"log --method POST,PSOT":                  "no entry has ever matched --method PSOT",
+		"log --code 500,502":                      "no entry has ever matched --code 500,502",
 		"log --run nope":                          "see `authsome runs`",
 		"log --code 401 --method POST":            "no entries match",
 		"log --status success --status failure":   "only the last one given is used",
@@ -127,6 +129,7 @@ func TestAnEmptyOrShortAnswerIsExplained(t *testing.T) {
 		equal(t, command+": exit code", o.code, 0)
 		contains(t, command+": "+o.stderr, want)
 	}
+	equal(t, "of a list that is partly there", h.run("log", "--method", "POST,PUT", "--code", "403,5xx").stderr, "")
 	equal(t, "with -n", h.run("log", "-n", "50").stderr, "")
 	secret := newSecret()
 	equal(t, "a key in place of its name is shown", strings.Contains(h.fails(0, "keys", "--connection", secret), secret), false)

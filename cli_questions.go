@@ -180,6 +180,10 @@ func (c *cli) runs(ctx context.Context, query url.Values, o *pageOptions) error 
 	if err != nil {
 		return err
 	}
+	ifEmpty := "no run matches"
+	if len(query) == 0 {
+		ifEmpty = "there is no run yet. Record one with `authsome run -- COMMAND`"
+	}
 	answer := runsAnswer{Runs: []runRow{}, NextCursor: &o.cursor}
 	for answer.NextCursor != nil && len(answer.Runs) < o.count {
 		query.Set("cursor", *answer.NextCursor)
@@ -202,7 +206,7 @@ func (c *cli) runs(ctx context.Context, query url.Values, o *pageOptions) error 
 		t.add(style, row.RunID, t.localTime(row.Started, minuteLayout), *cmp.Or(row.Command, new("-")), *cmp.Or(row.Folder, new("-")),
 			decimal(row.Calls), decimal(row.Failures), exit)
 	}
-	err = printAnswer(c, answer, t, "no run matches. Record one with `authsome run -- COMMAND`")
+	err = printAnswer(c, answer, t, ifEmpty)
 	c.warnOfMore(o, "runs", answer.NextCursor)
 	c.warnOfArchives(answer.ArchivedThrough)
 	return err
