@@ -35,7 +35,7 @@ func TestBadPostsAreNamedAndStoreNothing(t *testing.T) {
 		{422, good + `{"event":"a","n":NaN}`, "event 2: not valid JSON"},
 		{422, good + "{\"event\":\"a\",\"x\":\"\xff\"}", "event 2: not valid UTF-8"},
 		{422, `[{"event":"good"},7]`, "event 2: must be a JSON object"},
-		{422, `[{"event":"good"},]`, "event 2"},
+		{422, `[{"event":"good"},]`, "trailing comma after its last event"},
 		{422, good + `{}`, "event 2: field event is required"},
 		{422, good + `{"event":"a b"}`, "event 2: field event must"},
 		{422, good + `{"event":7}`, "field event must"},

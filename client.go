@@ -97,7 +97,7 @@ func (cl *client) loadKey(handle string) (ed25519.PrivateKey, error) {
 	case !errors.Is(err, fs.ErrNotExist):
 		return nil, unauthenticated.errorf("%v", err)
 	case handle == ownerName && cl.baseURL == "":
-		return nil, unauthenticated.errorf("the owner's key %s is missing. To make a new one, run `authsome identity keygen owner`, then `authsome daemon stop`",
+		return nil, unauthenticated.errorf("the owner's key %s is missing. To make a new one, run `authsome identity keygen owner`, then `authsome daemon restart`",
 			cl.home.keyFile(handle))
 	}
 	return nil, unauthenticated.errorf("the identity %s is not known here%s: there is no %s. Act as another with --as, or add it with `authsome identity add %s`",

@@ -40,7 +40,7 @@ func loadAccounts(db querier) (*accounts, error) {
 		}, &hash, &t.id, &t.handle, &readOnly, &expires))
 }
 
-// A accountChange is one change under way, inside the writer's transaction.
+// An accountChange is one change under way, inside the writer's transaction.
 type accountChange struct {
 	*accounts // as it was before
 	writer    *writer

@@ -96,7 +96,8 @@ const (
 // apiLevel says what a daemon can do, which its version does not: all builds
 // from a checkout have the same. Every answer carries it in levelHeader, and a
 // daemon that sends none is of level 1. Raise it for each new route or parameter,
-// since an older daemon ignores a parameter that it does not know.
+// since an older daemon ignores a parameter that it does not know, and for each
+// change to redaction, since only a daemon of a lower level is replaced.
 const (
 	apiLevel    = 2
 	levelHeader = "Authsome-Level"
