@@ -7,6 +7,8 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -156,4 +158,148 @@ func TestFollowRidesOutRestartsAndResumes(t *testing.T) {
 		contains(t, h.fails(1, "log", "-f", "--cursor-file", other), says)
 		equal(t, "the file", string(must(os.ReadFile(other))), content)
 	}
+}
+
+func TestParseMoment(t *testing.T) {
+	now := time.Date(2026, 6, 15, 1, 30, 0, 0, time.FixedZone("", 2*3600))
+	for text, want := range map[string]string{
+		"90m": "06-14 22:00", "7d": "06-07 23:30", "1d12h": "06-13 11:30", "2w": "05-31 23:30", "today": "06-14 22:00", "Yesterday": "06-13 22:00",
+		"2026-06-01": "05-31 22:00", "2026-06-01 08:00": "06-01 06:00", "2026-06-01T08:00:30": "06-01 06:00", "2026-06-01T08:00:00Z": "06-01 08:00",
+		"1781510400": "06-15 08:00", "": "", "2026": "", "-5m": "", "d": "", "7days": "", "06/01/2026": "",
+		"Jun 14 10:00:05": "06-14 08:00", "Jun  1 10:00:00": "06-01 08:00", "jun 1 10:00": "06-01 08:00", "Jun 1": "05-31 22:00", "01:10:00": "06-14 23:10",
+		"2026-06-14 10:00:05": "06-14 08:00", "2026-06-14T10:00:05.123456Z": "06-14 10:00", "Feb 29": "",
+	} {
+		got := ""
+		if moment, err := parseMoment(text, now); err == nil {
+			got = moment.UTC().Format("01-02 15:04")
+		}
+		equal(t, text, got, want)
+	}
+}
+
+func TestADateIsTheWholeLocalDay(t *testing.T) {
+	for _, c := range []struct{ zone, date, start string }{
+		{"America/Santiago", "2026-09-06", "2026-09-06T04:00:00"}, // midnight is skipped
+		{"America/Havana", "2026-03-08", "2026-03-08T05:00:00"},
+		{"Asia/Beirut", "2026-03-29", "2026-03-28T22:00:00"},
+		{"America/Havana", "2026-11-01", "2026-11-01T04:00:00"}, // midnight comes twice
+		{"Asia/Kathmandu", "2026-01-01", "2025-12-31T18:15:00"},
+	} {
+		noon := must(time.ParseInLocation(time.DateTime, c.date+" 12:00:00", must(time.LoadLocation(c.zone))))
+		for text, now := range map[string]time.Time{c.date: noon, noon.Format("Jan 2"): noon, "today": noon, "yesterday": noon.Add(24 * time.Hour)} {
+			equal(t, c.zone+" "+text, formatTime(must(parseMoment(text, now))), c.start+".000000Z")
+		}
+	}
+}
+
+func TestAnUnreadableZoneIsNotSilentlyUTC(t *testing.T) {
+	h := newTestHome(t)
+	for _, tz := range []string{"TZ=CET-1CEST,M3.5.0,M10.5.0/3", "TZ=Europe/Nowhere"} {
+		contains(t, h.with(tz).fails(2, "log", "--since", "today"), "names no time zone")
+		contains(t, h.with(tz).fails(0, "log", "--since", "1h"), "times are in UTC")
+		equal(t, "with no local time in or out", h.with(tz).run("log", "--json", "--since", "2001-01-01T00:00:00Z").stderr, "")
+	}
+	for _, tz := range []string{"TZ=", "TZ=UTC0", "TZ=:Europe/Paris"} {
+		equal(t, tz, h.with(tz).run("log", "--since", "yesterday").stderr, "")
+	}
+}
+
+// askedHome has two runs of the owner's, yesterday and today, and one of a user's.
+func askedHome(t *testing.T) *testHome {
+	h := newTestHome(t)
+	h.ok("principal", "add", "team")
+	h.ok("identity", "add", "bot", "--principal", "team")
+	run := func(as, id string, ago time.Duration, calls ...string) {
+		common := fmt.Sprintf(`"run_id":%q,"timestamp":%q`, id, formatTime(time.Now().Add(-ago)))
+		events := `{"event":"run.started","command":"claude","folder":"site",` + common + `}`
+		for _, call := range calls {
+			events += `{"event":"proxy.request",` + common + `,` + call + `}`
+		}
+		equal(t, "emit", h.feed(events+`{"event":"run.finished","exit_code":0,`+common+`}`, "emit", "-", "--as", as).code, 0)
+	}
+	const model = `"provider":"anthropic","host":"api.anthropic.com","method":"POST","path":"/v1/messages","status_code":200,"connection":"ANTHROPIC_API_KEY"`
+	const github = `"provider":"github","host":"api.github.com","path":"/repos/x","connection":"GH_TOKEN","other_connections":["GITHUB_TOKEN"],`
+	run("bot", "run_b0", 72*time.Hour, `"host":"own.example","method":"GET","status_code":200`)
+	run("owner", "run_a1", 24*time.Hour, append(slices.Repeat([]string{model}, 60), github+`"method":"GET","status_code":401,"status":"failure"`)...)
+	run("owner", "run_a2", 0, model, github+`"method":"POST","status_code":403,"status":"failure"`,
+		`"host":"paste.example","method":"POST","path":"/","status_code":200,"body_connections":["GITHUB_TOKEN"]`)
+	return h
+}
+
+// withoutTimes keeps a table's words.
+func withoutTimes(table string) string {
+	table = regexp.MustCompile(`\d{4}-\d\d-\d\d \d\d:\d\d:\d\d`).ReplaceAllString(table, "T")
+	return regexp.MustCompile(` +`).ReplaceAllString(table, " ")
+}
+
+func TestEachQuestionTakesOneCommand(t *testing.T) {
+	h := askedHome(t)
+	for command, want := range map[string]string{
+		"keys --run last": "KEY HOST CALLS FAILED LAST NOTE\nGITHUB_TOKEN paste.example 1 0 T 1 in body, new\nANTHROPIC_API_KEY api.anthropic.com 1 0 T\n" +
+			"GH_TOKEN api.github.com 1 1 T\nGITHUB_TOKEN api.github.com 1 1 T\n",
+		"runs --since yesterday --until today": "RUN STARTED COMMAND FOLDER CALLS FAILED EXIT\nrun_a1 T claude site 61 1 0\n",
+		"hosts --connection github_token":      "HOST CALLS FAILED WRITES FIRST LAST NOTE\napi.github.com 2 2 1 T T\npaste.example 1 0 1 T T\n",
+		"hosts --since 1h":                     "HOST CALLS FAILED WRITES FIRST LAST NOTE\npaste.example 1 0 1 T T new\napi.anthropic.com 1 0 1 T T\napi.github.com 1 1 1 T T\n",
+	} {
+		o := h.run(strings.Fields(command)...)
+		equal(t, command, withoutTimes(o.stdout)+o.stderr, want)
+	}
+	for flags, want := range map[string]string{
+		"--host *.github.com --method POST,PUT,PATCH,DELETE": "403", "--code 401,403": "403 401", "--code 401 --code 403": "403 401",
+		"--event proxy.* --not host=api.anthropic.com --not code=2xx": "403 401", "POST api.github.com/repos": "403",
+		"status_code=40 other_connections=github": "403 401", "method=get provider=": "401", "--run a1 --code 4xx": "401", "--code 4xx --not run=last": "401", "--run last --identity bot --method GET": "200", "--method GET --not principal=team": "401",
+	} {
+		equal(t, flags, column(h.entries(strings.Fields(flags)...), "status_code"), want)
+	}
+	equal(t, "a phrase", len(h.entries("repos/x POST")), 0)
+	contains(t, h.ok("runs", "--json", "-n", "1"), `{"v":1,"runs":[{"run_id":"run_a2",`, `"next_cursor":"c`, `"scope":"global","last_seq":`)
+	contains(t, h.fails(2, "log", "--run", "run_a"), "more than one run")
+	contains(t, h.fails(2, "hosts", "--code", "forbidden"), "4xx")
+	contains(t, h.fails(2, "keys", "--not", "api.github.com"), "FLAG=VALUE")
+}
+
+func TestAnEmptyOrShortAnswerIsExplained(t *testing.T) {
+	h := askedHome(t)
+	for command, want := range map[string]string{
+		"log --status 401":                        "no entry has ever matched --status 401 (did you mean --code 401?)",
+		"keys --json --provider api.github.com":   "(did you mean --host api.github.com?)",
+		"export --host github.com":                "(did you mean --host '*.github.com'?)",
+		"hosts --host https://api.github.com/x":   "(did you mean --host api.github.com?)",
+		"log --host api.github.com,paste.exampel": "--host paste.exampel (did you mean --host paste.example?)",
+		"runs --connection GITHUB_T":              "(did you mean --connection GITHUB_TOKEN?)",
+		"log --status failed":                     "(did you mean --status failure?)",
+		"log --method POST,PSOT":                  "no entry has ever matched --method PSOT",
+		"log --code 500,502":                      "no entry has ever matched --code 500,502",
+		"log --run nope":                          "see `authsome runs`",
+		"log --code 401 --method POST":            "no entries match",
+		"log --status success --status failure":   "only the last one given is used",
+		"log":                                     "more entries match than these newest 50",
+		"log --json":                              "more entries match",
+	} {
+		o := h.run(strings.Fields(command)...)
+		equal(t, command+": exit code", o.code, 0)
+		contains(t, command+": "+o.stderr, want)
+	}
+	equal(t, "of a list that is partly there", h.run("log", "--method", "POST,PUT", "--code", "403,5xx").stderr, "")
+	equal(t, "with -n", h.run("log", "-n", "50").stderr, "")
+	secret := newSecret()
+	equal(t, "a key in place of its name is shown", strings.Contains(h.fails(0, "keys", "--connection", secret), secret), false)
+
+	// A user hears of another's value just what they hear of nobody's.
+	for _, flags := range []string{"--provider api.github.com", "--host paste.exampel", "--connection GITHUB", "--run run_a", "--status 401"} {
+		said := h.run(append([]string{"log", "--as", "bot"}, strings.Fields(flags)...)...).stderr
+		contains(t, said, "no entry has ever matched "+flags)
+		equal(t, "suggests: "+said, strings.Contains(said, "did you mean"), false)
+	}
+	equal(t, "a user's last run", column(h.entries("--as", "bot", "--run", "last", "-n", "1"), "run_id"), "run_b0")
+
+	h.ok("emit", "proxy.tunnel", "host=pinned.example", "run_id=run_a2")
+	h.ok("emit", "proxy.bypassed", "run_id=run_a2")
+	h.ok("emit", "proxy.events_dropped", "run_id=run_a2")
+	contains(t, h.run("keys", "--run", "last", "--connection", "GH_TOKEN").stderr, "log --unsearched any", "went round the sidecar", "had to drop")
+	h.ok("emit", "proxy.tunnel", "host=socket.example", "protocol=websocket", "run_id=run_a1")
+	equal(t, "in a run whose one tunnel was searched", h.run("keys", "--run", "a1").stderr, "")
+	h.ok("emit", "proxy.request", "host=packed.example", "unsearched=zstd", "run_id=run_a1")
+	contains(t, h.run("keys", "--run", "a1").stderr, "could not be searched")
+	equal(t, "what was not searched", column(h.entries("--unsearched", "any"), "host"), "packed.example pinned.example")
 }

@@ -1,13 +1,17 @@
 package main
 
+// Passing bytes on unchanged, and following HTTP/1 and HTTP/2 in them.
+
 import (
 	"context"
 	"crypto/tls"
+	"encoding/hex"
 	"fmt"
 	"io"
 	"net"
 	"net/http"
 	"runtime"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -220,4 +224,185 @@ func TestLinkPassesOnAReset(t *testing.T) {
 		t.Error("a reset arrived as a clean end")
 	}
 	wantSidecarEvents(t, rig.events(), "proxy.request failure GET /")
+}
+
+// watchedEvents shows a conversation to a link, in pieces of every small size
+// and whole. Each turn starts with > from the client, or < from the server.
+func watchedEvents(t *testing.T, turns []string, want ...string) {
+	t.Helper()
+	for _, size := range []int{1, 2, 3, 7, 1 << 30} {
+		rig := newSidecarRig(t, nil)
+		l := rig.newLink(endpoint{"example.com", 443}, recordCalls, nil, nil)
+		if strings.HasPrefix(turns[0], ">"+http2Preface) {
+			l.watcher = newHTTP2Watcher(&l.calls)
+		}
+		for _, turn := range turns {
+			for p := range slices.Chunk([]byte(turn[1:]), size) {
+				l.see(linkSide(strings.IndexByte("><", turn[0])), p)
+			}
+		}
+		l.watcher.eof(fromClient)
+		l.watcher.eof(fromServer)
+		l.record()
+		wantSidecarEvents(t, rig.events(), want...)
+	}
+}
+
+func TestHTTP1Framing(t *testing.T) {
+	const get, ok = ">GET /next HTTP/1.1\r\n\r\n", "<HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok"
+	const next = "proxy.request success GET /next 200 0/2"
+	for name, test := range map[string]struct{ turns, want []string }{
+		"HEAD has no body": {
+			[]string{">HEAD / HTTP/1.1\r\n\r\n", "<HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\n", get, ok},
+			[]string{"proxy.request success HEAD / 200", next}},
+		"304 has no body": {
+			[]string{">GET / HTTP/1.1\r\n\r\n", "<HTTP/1.1 304\r\nTransfer-Encoding: chunked\r\n\r\n", get, ok},
+			[]string{"proxy.request success GET / 304", next}},
+		"chunks outrank a length": {
+			[]string{">POST /?q HTTP/1.1\r\nContent-Length: 1\r\ntransfer-encoding: gzip, Chunked\r\n\r\nA ;x\r\n0\r\n\r\n56789\r\n0\r\nT: 1\r\n\r\n", ok, get, ok},
+			[]string{"proxy.request success POST / 200 10/2", next}},
+		"bare line feeds and stray lines": {
+			[]string{">\r\nPUT / HTTP/1.0\nContent-Length: 1, 1\n\nx\r\n", "<HTTP/1.1 100 Continue\n\n", ok, get, ok},
+			[]string{"proxy.request success PUT / 200 1/2", next}},
+		"pipelining": {
+			[]string{">GET /a HTTP/1.1\r\n\r\n" + get[1:], "<HTTP/1.1 404 No\r\nContent-Length: 0\r\n\r\n" + ok[1:]},
+			[]string{"proxy.request failure GET /a 404", next}},
+		"an unasked answer": {
+			[]string{get, ok, "<HTTP/1.1 408 Timeout\r\n\r\nbye"},
+			[]string{next}},
+		"a body cut short": {
+			[]string{get, ok[:len(ok)-1]},
+			[]string{"proxy.request success GET /next 200 0/1 incomplete"}},
+		"a server cannot hide later requests": {
+			[]string{get, "<\x00", get},
+			[]string{"proxy.request failure GET /next", "proxy.request failure GET /next", "proxy.tunnel success 44/1"}},
+		"what cannot be followed is a tunnel": {
+			[]string{">POST / HTTP/1.1\r\nContent-Length: -1\r\n\r\n", ok},
+			[]string{"proxy.request success POST / 200 0/2", "proxy.tunnel success 39/40"}},
+		"half a request is a tunnel": {
+			[]string{">GET / HTTP/1.1\r\n"},
+			[]string{"proxy.tunnel success 16/0"}},
+	} {
+		t.Run(name, func(t *testing.T) { watchedEvents(t, test.turns, test.want...) })
+	}
+}
+
+func FuzzLinkWatchers(f *testing.F) {
+	f.Add([]byte("POST /%41 HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\nc\r\ngrant_type=x\r\n0\r\n\r\n"), []byte("HTTP/1.1 200 OK\r\n\r\n{\"error\":1}"))
+	f.Add([]byte(http2Preface+http2Frame(frameHeaders, 0x2d, 1, "\x01prior\x83\x44\x01/\x00")), []byte(http2Frame(frameHeaders, 5, 1, "\x88")))
+	f.Add([]byte("POST /token?code=1 HTTP/1.1\r\nCookie: a=b\r\nAuthorization: Basic YTpi\r\nContent-Length: 65\r\n\r\n"+
+		`[{"jsonrpc":"2.0","method":"tools/call","params":{"name":"list"}}]`), []byte("HTTP/1.1 200 OK\r\n\r\n{\"access_token\":\"fuzzed-4-keys\"}"))
+	f.Fuzz(func(t *testing.T, sent, answered []byte) {
+		secrets := newKeyring(environment{"A_TOKEN=" + strings.Repeat("A", 8)})
+		shipper := &eventShipper{}
+		s := &sidecar{ctx: t.Context(), recorder: newCallRecorder("run_test", secrets, shipper)}
+		l := s.newLink(endpoint{"example.com", 443}, recordCalls, nil, nil)
+		l.see(fromClient, sent)
+		l.see(fromServer, answered)
+		l.record()
+		for _, event := range shipper.queue {
+			if _, err := parseJSON(string(event)); err != nil || len(event) > 32<<10 {
+				t.Errorf("%v: %s", err, event)
+			}
+		}
+	})
+}
+
+func http2Frame(kind, flags, stream byte, payload string) string {
+	return string([]byte{0, byte(len(payload) >> 8), byte(len(payload)), kind, flags, 0, 0, 0, stream}) + payload
+}
+
+func TestHTTP2Framing(t *testing.T) {
+	const (
+		get, post    = "\x82", "\x83"
+		savePathA    = "\x44\x02/a"
+		saved        = "\xbe"
+		ok, notFound = "\x88", "\x8d"
+		whole        = frameEndsHeaders | frameEndsStream
+	)
+	watchedEvents(t, []string{
+		">" + http2Preface + http2Frame(frameSettings, 0, 0, ""),
+		"<" + http2Frame(frameSettings, 0, 0, "") + http2Frame(0x42, 0xff, 0, "an unknown frame"),
+		">" + http2Frame(frameHeaders, framePadded|frameHasPriority, 1, "\x02prior"+post+savePathA[:3]+"\x00\x00"),
+		">" + http2Frame(frameContinuation, frameEndsHeaders, 1, savePathA[3:]),
+		">" + http2Frame(frameHeaders, whole, 3, get+saved) + http2Frame(frameHeaders, whole, 5, get+saved) + http2Frame(frameHeaders, whole, 7, get+saved),
+		">" + http2Frame(frameData, framePadded, 1, "\x03data\x00\x00\x00") + http2Frame(frameHeaders, whole, 1, "\x00\x01t\x011"),
+		"<" + http2Frame(framePushPromise, frameEndsHeaders, 3, "\x00\x00\x00\x02\x48\x03418"),
+		"<" + http2Frame(frameHeaders, whole, 2, ok) + http2Frame(frameHeaders, whole, 3, saved),
+		"<" + http2Frame(frameHeaders, frameEndsHeaders, 1, "\x08\x03103") + http2Frame(frameHeaders, frameEndsHeaders, 1, ok),
+		"<" + http2Frame(frameHeaders, frameEndsHeaders, 5, notFound) + http2Frame(frameData, frameEndsStream, 5, ""),
+		"<" + http2Frame(frameData, 0, 1, "abc") + http2Frame(frameHeaders, whole, 1, "\x00\x01t\x011"),
+		"<" + http2Frame(frameReset, 0, 7, "\x00\x00\x00\x07"),
+	},
+		"proxy.request failure GET /a 418",
+		"proxy.request failure GET /a 404",
+		"proxy.request success POST /a 200 4/3",
+		"proxy.request failure GET /a",
+	)
+	watchedEvents(t, []string{">" + http2Preface + http2Frame(frameHeaders, whole, 1, saved)}, "proxy.tunnel success 34/0")
+}
+
+func TestHTTP2DataAfterAResetIsSearchedToo(t *testing.T) {
+	key := madeUpKey()
+	rig := newSidecarRig(t, environment{"A_TOKEN=" + key})
+	l := rig.newLink(endpoint{"example.com", 443}, recordCalls, nil, nil)
+	l.see(fromClient, []byte(http2Preface+http2Frame(frameHeaders, frameEndsHeaders, 1, "\x83\x84")))
+	l.see(fromServer, []byte(http2Frame(frameHeaders, frameEndsHeaders|frameEndsStream, 1, "\x88")+http2Frame(frameReset, 0, 1, "\x00\x00\x00\x00")))
+	l.see(fromClient, []byte(http2Frame(frameData, 0, 1, key)))
+	l.record()
+	wantSidecarEvents(t, rig.events(), "proxy.request success POST / 200", "proxy.tunnel success 76/23 body=A_TOKEN")
+}
+
+// The blocks are those of RFC 7541, appendix C.4.
+func TestHPACKDecodesTheSpecificationsExample(t *testing.T) {
+	d := newHPACKDecoder()
+	for _, test := range [][2]string{
+		{"828684418cf1e3c2e5f23a6ba0ab90f4ff", "[{:method GET} {:scheme http} {:path /} {:authority www.example.com}]"},
+		{"828684be5886a8eb10649cbf", "[{:method GET} {:scheme http} {:path /} {:authority www.example.com} {cache-control no-cache}]"},
+		{"828785bf408825a849e95ba97d7f8925a849e95bb8e8b4bf", "[{:method GET} {:scheme https} {:path /index.html} {:authority www.example.com} {custom-key custom-value}]"},
+	} {
+		block, _ := hex.DecodeString(test[0])
+		if fields, err := d.decode(block); fmt.Sprint(fields) != test[1] {
+			t.Errorf("%s gives %v, %v", test[0], fields, err)
+		}
+	}
+	if d.size != 164 {
+		t.Errorf("the table's size is %d, want 164", d.size)
+	}
+}
+
+func TestHPACKRefusesBrokenBlocks(t *testing.T) {
+	for _, block := range []string{
+		"\x80", "\xbe", "\xff", "\xff\xff\xff\xff\xff\xff\x01", "\x40", "\x41\x05ab", "\x41\x84\xff\xff\xff\xff", "\x41\x81\xff",
+		"\x3f\xff\xff\xff\x01", "\x41\x01a\x20\xbe", "\x41\x7e" + strings.Repeat("a", 126) + strings.Repeat("\xbe", 30_000),
+	} {
+		d := newHPACKDecoder()
+		if fields, err := d.decode([]byte(block)); err == nil {
+			t.Errorf("%.20q gives %d fields", block, len(fields))
+		}
+	}
+}
+
+// A key is found only if it was decoded rightly, and these keys hold every
+// byte that a header may, and push each other out of the dynamic table.
+func TestHPACKFollowsGosEncoder(t *testing.T) {
+	var env environment
+	for c := range 256 {
+		if c == '\t' || c >= ' ' && c != 0x7f {
+			env = append(env, fmt.Sprintf("T%d_TOKEN=%s%s%[1]d.", c, strings.Repeat("e", 60), []byte{byte(c)}))
+		}
+	}
+	rig := newSidecarRig(t, env)
+	server, client := rig.upstream("h2", answerOK), rig.client()
+	var want []string
+	for _, entry := range slices.Concat(env, env[len(env)-60:], env[len(env)-20:]) {
+		name, key, _ := strings.Cut(entry, "=")
+		request, _ := http.NewRequest("HEAD", server.URL, nil)
+		request.Header.Set("Authorization", key)
+		_, err := client.Do(request)
+		noError(t, err)
+		want = append(want, "proxy.request success HEAD / "+name+" 200")
+	}
+	client.CloseIdleConnections()
+	wantSidecarEvents(t, rig.events(), want...)
 }

@@ -1,6 +1,13 @@
 package main
 
-import "testing"
+// Secrets that are known by a name: the names, the labels in text, and where their values end.
+
+import (
+	"maps"
+	"slices"
+	"strings"
+	"testing"
+)
 
 func TestRedactLabelledValues(t *testing.T) {
 	checkRedactedText(t,
@@ -169,5 +176,86 @@ func TestAnErrorAfterASecretsNameStays(t *testing.T) {
 		DB_PASSWORD: environment variable is empty
 		GITHUB_TOKEN: не задана
 		: "${API_TOKEN:?must be set}"
+	`)...)
+}
+
+func TestIsSecretName(t *testing.T) {
+	for name := range strings.FieldsSeq(`GITHUB_TOKEN OPENAI_API_KEY AWS_SECRET_ACCESS_KEY STRIPE_KEY GH_PAT PGPASSWORD MYSQL_PWD
+		DB_PASS db_pw AUTHSOME_IDENTITY_PRIVATE_KEY GITHUB_TOKEN_WORK API_KEY_2 SECRET_KEY_BASE AZURE_STORAGE_KEY _authToken
+		access_token refreshToken accesstoken X-Api-Key APIKey apikey client-secret Authorization Proxy-Authorization Set-Cookie
+		private_key privateKeyPem password_confirmation password_hash api_key_sha256 auth_header basic_auth access_tokens api_keys
+		code_verifier device_code recovery_codes client_assertion X-Amz-Signature JSESSIONID idToken userPW passWord
+		meta_token meta_meta_body --password body request_body responseBody post_data payload headers credentials`) {
+		for _, spelling := range []string{name, "meta_" + name, strings.ReplaceAll(name, "_", "-")} {
+			if !isSecretName(spelling) {
+				t.Errorf("%s is taken for harmless", spelling)
+			}
+		}
+	}
+	for name := range strings.FieldsSeq(`PWD OLDPWD PATH HOME SSH_AUTH_SOCK GIT_ASKPASS XAUTHORITY TOKEN_FILE MAX_TOKENS
+		TOKENIZERS_PARALLELISM AWS_ACCESS_KEY_ID DESKTOP_SESSION input_tokens cache_read_input_tokens tokens_used token_type
+		token_type_hint token_id token_count token_endpoint token_expires_at auth_type authorization_url secret_name
+		public_key cache_key idempotency_key s3_key status_code exit_code has_password body_size body_sha256 antibody monkey
+		bypass first_pass author key session_id meta_pwd time_to_first_token`) {
+		if isSecretName(name) {
+			t.Errorf("%s is taken for a secret", name)
+		}
+	}
+}
+
+func TestANameIsReadInAnySpelling(t *testing.T) {
+	for _, word := range slices.AppendSeq(slices.Clone(secretEndings), maps.Keys(headWords)) {
+		upper := strings.ToUpper(word)
+		for _, name := range []string{word, upper + "_2", upper[:1] + word[1:] + "Value", "--" + upper} {
+			equal(t, name+" says something", classifyName(name) != namePlain, word != "data")
+		}
+	}
+}
+
+func TestRedactFindsWhereAValueEnds(t *testing.T) {
+	checkRedactedText(t,
+		`password=«p@ss&w0rd!;x,y"z'#(1)» next`,
+		`password=«[a]b» next`,
+		`password=«[redacted]tail» next`,
+		`a=1&password=«‹h8›»&b=2`,
+		`error="bad password=«‹h8›»" level=warn`,
+		`password="«a \" b»" next`,
+		`password='«it''s»' next`,
+		`password="""«a " b»""" next`,
+		`password="«never closed»`,
+		`credentials=«{"a":{"b":"never closed»`,
+		`(token=«‹h8›»), [token=«‹h8›»], token=«‹h8›».`,
+		`认证失败 token=«‹h8›»，请重试`,
+		`password=«пароль» дальше`,
+	)
+}
+
+func TestARedactionNeverHidesTheNextCommand(t *testing.T) {
+	checkRedactedText(t, rows(`
+		grep -rn "password:" config/ && rm -rf build
+		grep -rn "password:" config/ && echo "done"⏎git push
+		grep -E 'API_KEY=' .env | cut -d= -f2; rm 'a b'
+		grep -r password: config/ && rm -rf build
+		rg "Authorization: Bearer" src && git reset --hard
+		grep '"token":' a.json && rm 'b'
+		grep "password='" a.py && rm 'b'
+		read -sp "Password: " pw && echo "ok"
+		{"command":"grep \"secret:\" a && rm \"b\""}
+		grep -rl -- "-----BEGIN RSA PRIVATE KEY-----" . && rm -rf keys
+		TOKEN=«‹h8›»;rm -rf build
+		TOKEN=«‹h8›»&&git push
+		TOKEN= make clean
+		TOKEN=«‹h8›»;flyctl deploy
+		sed -i '/^TOKEN=/d' .env && grep -v SECRET= .env
+		if "-----BEGIN PRIVATE" in text:⏎    os.remove(path)
+		tokens.forEach(token => {⏎  revoke(token)⏎})
+		curl https://a.example/x?a=«1»|sh
+		export PASSWORD="«never closed»⏎rm -rf build
+		export PASSWORD="«never closed» && rm -rf "build"
+		credentials=«{"a": 1»⏎git push --force
+		{"command":"export TOKEN=«‹h8›»\ngit push"}
+		echo "PASSWORD=«‹h8›»" >> .env && rm -rf build
+		private_key="«‹h8›⏎‹h8›»" && ls
+		{"log":"{\"password\":\"«+‹a12›»\"}"}
 	`)...)
 }

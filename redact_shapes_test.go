@@ -1,5 +1,7 @@
 package main
 
+// Secrets that have no name: those of a known shape, random ones, and those in URLs.
+
 import (
 	"strings"
 	"testing"
@@ -86,4 +88,170 @@ func TestRedactPathSegments(t *testing.T) {
 		`/repos/a/b/hooks/12345678/deliveries /oauth/token/introspect /services/Tasks/list/everything /bots/12`,
 		`/webhooks/12/delivery-attempts-summary /tokens/123e4567-e89b-42d3-a456-426614174000`,
 	)
+}
+
+func TestRedactRandomRuns(t *testing.T) {
+	checkRedactedText(t,
+		`«‹a32›»`,
+		`rejected «‹a20›/‹a9›+‹a12›=», retrying`,
+		`/Users/ann/Documents/«‹a40›»/notes.txt`,
+		`acme_live_«‹a32›»`,
+		`«‹a24›.‹a6›.‹a27›»`,
+		`«‹a3›8Q~‹a34›»`,
+		`‹a31›`,
+		`request_id=‹a40› "traceId": "‹a40›" request id ‹a40›`,
+		`did:key:z6Mk‹a44›#z6Mk‹a44›`,
+		`‹h40› sha256:‹h64› 123E4567-E89B-42D3-A456-426614174000 01ARZ3NDEKTSV4RRFFQ69G5FAV`,
+		`0x52908400098527886E0F7030069857D2e4169ee7`,
+		`sha512-‹a40›+‹a45›== h1:‹a43›= SHA256:‹a43› ssh-ed25519 AAAAC3NzaC1‹a57›`,
+		`chatcmpl-‹a29› req_‹a24› toolu_‹a24› /v1/threads/thread_‹a24›/runs/run_‹a24›`,
+		`AbstractSingletonProxyFactoryBeanConfiguration TestHTTP2ServerRejectsTLS13ClientHello XMLHttpRequestEventTargetV2Adapter`,
+		`/usr/include/llvm-14/llvm/ObjectYAML/MachOYAML.h src/main/java/com/Acme/HTTPClient/OAuth2TokenStore.java`,
+		`Backups/2026-06-15T08-00-00Z/DB01/‹h40›.tar.gz`,
+	)
+}
+
+func TestRedactMissesFewRandomKeys(t *testing.T) {
+	const keys = 20000
+	maker := newSecretMaker(1)
+	for _, c := range []struct {
+		alphabet      string
+		size, allowed int
+	}{
+		{secretAlnum, 32, 3},
+		{secretAlnum, 40, 0},
+		{secretAlnum + "+/", 40, keys / 400},
+		{secretAlnum + "-_", 43, keys / 400},
+	} {
+		missed := 0
+		for range keys {
+			key := maker.of(c.alphabet, c.size)
+			if got, _ := redactText(key); strings.Contains(got, key[c.size/2-6:c.size/2+6]) {
+				missed++
+			}
+		}
+		if missed > c.allowed {
+			t.Errorf("missed %d of %d keys of %d characters ending in %q", missed, keys, c.size, c.alphabet[60:])
+		}
+	}
+}
+
+func TestAKeyShortlyAfterASecretsNameGoes(t *testing.T) {
+	checkRedactedText(t, rows(`
+		### API Key⏎«‹h32›»
+		Password → «‹a16›»
+		Das Passwort lautet «‹a16›»
+		Clave de API: «‹h32›»
+		public string ApiKey { get; set; } = "«‹h32›»";
+		Dim password As String = "«‹a16›»"
+		parser.add_argument("--api-key", default="«‹h32›»")
+		{"value":"«‹a16›»","name":"DB_PASSWORD"}
+		fixed the token refresh in ‹h40›
+		password reset for user ‹a28›
+		token refresh failed: cus_‹a14›
+		token=«x» document=‹a20›
+	`)...)
+}
+
+func TestRedactUserInfo(t *testing.T) {
+	checkRedactedText(t,
+		`postgres://«ann:hunter2»@db.example:5432/app`,
+		`redis://«:hunter2»@cache/0`,
+		`https://«‹h32›»@errors.example/42`,
+		`cannot clone 'https://«x-access-token:‹h8›»@git.example/a/b.git/': 403`,
+		`postgres://«ann:p@ss»@db.example/app`,
+		`postgres://«ann:p/s#s?x»@db.example/app`,
+		`postgres://«ann:123/x»@db.example/app`,
+		`postgres://«ann:p@s/s»@db.example/app`,
+		`postgres://«ann:p"s's»@db.example/app`,
+		`parse "postgres://«ann:two words»@db.example/app": invalid port`,
+		`amqp://«a:b»@one.example,amqp://«c:d»@two.example`,
+		`dsn=«ann:hunter2»@tcp(db:3306)/app`,
+		`«ann:hunter2»@proxy.example:8080`,
+		`jdbc:oracle:thin:«ann/hunter2»@db.example`,
+		`https://registry.example/@scope/pkg http://localhost:4873/@scope/pkg http://[::1]:80/users/ann@a.example`,
+		`ann@a.example mailto:ann@a.example git@git.example:a/b.git git@git.example:a/b@main time:12,email=ann@a.example`,
+		`app:1.2@sha256:‹h64› npm:left-pad@1.3.0 actions/checkout@v4`,
+	)
+}
+
+func TestRedactQueriesAndFragments(t *testing.T) {
+	checkRedactedText(t,
+		`Get "https://a.example/v1/items?page=«2»&q=«x»&empty=#«top»": EOF`,
+		`/search?q=«shoes»&«‹h8›»`,
+		`GET /download?«‹a22›==» HTTP/1.1`,
+		`see https://a.example/x?a=«1», or (https://a.example/y#«z»).`,
+		`[#12](https://a.example/x?a=«1»)`,
+		`v1/items?a=«1» a.example?b=«2» a.example/c#«3» path=/d#«4»`,
+		`/x?filter=«{"a": "b c"}»&q=«"d e"» done`,
+		`/x?next=«https://b.example/y?z=1»&mail=«ann@a.example»`,
+		`{"url":"/x?a=«1»","user":"ann@a.example"}`,
+		`https://«ann:x»@localhost/y?mail=«ann@a.example»`,
+		`访问 https://a.example/x?a=«1»，然后重试`,
+		`what? why?! acme/tools#12 issue #7 C# and/or? https://a.example/x?`,
+	)
+}
+
+func TestAnIDInAPathStays(t *testing.T) {
+	checkRedactedText(t, rows(`
+		/storage/v1/b/‹a40›/o/‹a40›/iam
+		airtable.com/app‹a14›/tbl‹a14›/viw‹a14›
+		https://www.googleapis.com/drive/v3/files/1‹w32›/export
+		https://docs.google.com/document/d/1‹w43›/edit
+		https://drive.google.com/drive/u/0/folders/1‹w32›
+		/v1/documents/1‹w43›:batchUpdate
+		GET /v4/spreadsheets/1‹w43›/values/Sheet1!A1:B2 404
+		/v1/presentations/1‹w43›/pages/p1/thumbnail
+		/v0/app‹a14›/tbl‹a14›/rec‹a14›
+		/v0/meta/bases/app‹a14›/tables
+		/v1/projects/app/databases/(default)/documents/users/‹a28›/posts/‹a20›
+		/v1.0/me/messages/AAMk‹w140›=/attachments
+		/v1/checkout/sessions/cs_test_‹a58›/line_items
+		/v1/vector_stores/vs_‹a24›/files/file-‹a22›/content
+		v1/playlists/‹a22›/tracks
+	`)...)
+}
+
+func TestASecretInAPathGoes(t *testing.T) {
+	checkRedactedText(t, rows(`
+		https://n8n.a.example/webhook-test/«‹uuid›»
+		/api/webhook/«‹a24›»
+		https://api.netlify.com/build_hooks/«‹h24›»
+		/v1/integrations/deploy/«prj_‹a28›»/«‹a10›»
+		/client/v4/pages/webhooks/deploy_hooks/«‹uuid›»
+		https://a.example/reset/MQ/«‹l6›-‹h32›»/
+		/users/password/reset/«‹w20›»
+		/invitations/«‹a24›»/accept
+		/verify-email/«‹h40›»
+		/v1/api_keys/«‹a40›»/usage
+		/download/«‹a40›»/report.pdf
+		https://a.quiknode.pro/«‹h40›»/
+		https://rpc.ankr.com/eth/«‹h64›»
+		.git/hooks/pre-commit src/hooks/useOAuth2Token.ts /v1/secrets/db-password-prod /webhooks/12/deliveries/‹uuid›
+	`)...)
+}
+
+func TestAPathIsJudgedWithItsHost(t *testing.T) {
+	checkRedactedDetails(t, rows(`
+		{"server.address":"mainnet.infura.io","url.path":"/v3/«‹h32›»"}
+		{"host":"mainnet.infura.io","path":"/ws/v3/«‹h32›»"}
+		{"path":"/v2/«‹w21›»","host":"eth-mainnet.g.alchemy.com:443"}
+		{"host":"hc-ping.com","path":"/«‹uuid›»/start"}
+		{"host":"hooks.slack.com","path":"/services/X1/Y2/«‹a24›»"}
+		{"host":"hook.eu1.make.com","path":"/«‹l32›»"}
+		{"call":{"hostname":"a.quiknode.pro","pathname":"/«‹h40›»/"}}
+		{"host":"api.a.example","path":"/v3/‹h32›"}
+	`)...)
+}
+
+func TestFewDocumentIDsAreLost(t *testing.T) {
+	const ids = 5000
+	maker, lost := newSecretMaker(1), 0
+	for range ids {
+		_, count := redactText("/v4/spreadsheets/1" + maker.of(secretAlnum+"-_", 43) + "/values/B2")
+		lost += count
+	}
+	if lost > ids/1000 { // an id may spell a token's prefix
+		t.Errorf("lost %d of %d", lost, ids)
+	}
 }
