@@ -4,7 +4,6 @@ package main
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"encoding/base64"
 	"encoding/binary"
@@ -185,16 +184,20 @@ func (a *api) getSummary(w http.ResponseWriter, r *request) error {
 func (a *api) getKeys(w http.ResponseWriter, r *request) error {
 	return a.count(r, func(_ readQuery, sel selection) (answer, error) {
 		keys, err := a.store.keys(r.Context(), sel)
-		extent, extentErr := a.store.extent(r.Context(), sel, noFilter.from)
-		return jsonAnswer(w, keysAnswer{keys, extent}), cmp.Or(err, extentErr)
+		if err == nil {
+			keys.readExtent, err = a.store.extent(r.Context(), sel, noFilter.from)
+		}
+		return jsonAnswer(w, keys), err
 	})
 }
 
 func (a *api) getHosts(w http.ResponseWriter, r *request) error {
 	return a.count(r, func(_ readQuery, sel selection) (answer, error) {
 		hosts, err := a.store.hosts(r.Context(), sel)
-		extent, extentErr := a.store.extent(r.Context(), sel, noFilter.from)
-		return jsonAnswer(w, hostsAnswer{hosts, extent}), cmp.Or(err, extentErr)
+		if err == nil {
+			hosts.readExtent, err = a.store.extent(r.Context(), sel, noFilter.from)
+		}
+		return jsonAnswer(w, hosts), err
 	})
 }
 
@@ -336,7 +339,7 @@ func (a *api) postArchive(w http.ResponseWriter, r *request) error {
 		control.Flush()
 		lastSaid = time.Now()
 	}
-	done, err := a.store.archive(ctx, a.author(r), before, func(p archiveProgress) {
+	result, err := a.store.archive(ctx, a.author(r), before, func(p archiveProgress) {
 		if time.Since(lastSaid) > 100*time.Millisecond {
 			say(archiveMessage{Progress: &p})
 		}
@@ -353,10 +356,6 @@ func (a *api) postArchive(w http.ResponseWriter, r *request) error {
 		f := a.failureFor(r, err)
 		say(archiveMessage{Error: f.kind.word, Detail: f.message})
 		return nil
-	}
-	var result archiveResult
-	for _, moved := range done {
-		result = archiveResult{result.Archived + moved.last - moved.first + 1, new(a.store.home.path(archiveFolder, moved.fileName()))}
 	}
 	say(archiveMessage{Result: &result})
 	return nil

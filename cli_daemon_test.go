@@ -246,6 +246,10 @@ func TestBehindAReverseProxy(t *testing.T) {
 	equal(t, "the same export", remote.ok("export", "--event", "e") == h.ok("export", "--event", "e"), true)
 	equal(t, "entries", strings.Count(remote.ok("export", "--event", "e"), "\n"), 40)
 
+	for _, command := range []string{"keys", "hosts", "runs", "log", "whoami", "checkpoint", "identity list", "archive --before 1d"} {
+		remote.ok(strings.Fields(command)...)
+	}
+
 	h.ok("daemon", "stop")
 	output := remote.fails(9, "log")
 	contains(t, output, "502 Bad Gateway")

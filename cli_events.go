@@ -184,6 +184,7 @@ func (c *cli) export(ctx context.Context, query url.Values, format string) error
 	case levelOf(response) > 1:
 		err = io.ErrUnexpectedEOF
 	case cl.baseURL != "":
+		err = cl.checkService(ctx) // which fails if the export ended because the daemon did
 		c.warn("this older daemon does not mark an export's end: if a proxy is in between, the export may be incomplete")
 	}
 	if err != nil {

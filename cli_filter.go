@@ -51,6 +51,9 @@ func (c *cli) declareFilterFlags(flags *flag.FlagSet) url.Values {
 	query := url.Values{}
 	for _, f := range filterFlags {
 		flags.Func(f.name, f.usage, func(text string) error {
+			if strings.Trim(text, ", ") == "" {
+				c.warn("--%s is empty, so it leaves nothing out", f.name)
+			}
 			if query.Has(f.parameter) && !f.isList {
 				c.warn("--%s takes one value, so only the last one given is used", f.name)
 				query.Del(f.parameter)
@@ -191,6 +194,9 @@ func (c *cli) connectFiltered(ctx context.Context, query url.Values) (*client, e
 	for _, f := range filterFlags {
 		c.warnOfUnknownValues(ctx, cl, f, query[f.parameter])
 	}
+	if f, _ := parseFilter(query); f.from >= f.to {
+		c.warn("--since is not before --until, so nothing can match")
+	}
 	return cl, nil
 }
 
@@ -262,11 +268,19 @@ func (c *cli) warnOfUnknownValues(ctx context.Context, cl *client, f filterFlag,
 		texts = strings.Split(list, ",")
 	}
 	for _, text := range texts {
-		entry, err := newestEntry(ctx, cl, url.Values{f.parameter: {text}})
-		if err == nil && entry.kind == jsonNull {
-			shown, _ := redactText(text) // a key itself may have been given for its name
-			c.warn("no entry has ever matched --%s %s%s", f.name, shown, suggestFilter(ctx, cl, f, text))
+		if text == "" {
+			continue
 		}
+		page, err := cl.readPage(ctx, url.Values{f.parameter: {text}}, url.Values{"limit": {"1"}})
+		if err != nil || len(page.Entries) > 0 {
+			continue
+		}
+		none := "no entry has ever matched"
+		if page.ArchivedThrough > 0 {
+			none = "no entry outside the archives matches"
+		}
+		shown, _ := redactText(text) // a key itself may have been given for its name
+		c.warn("%s --%s %s%s", none, f.name, shown, suggestFilter(ctx, cl, f, text))
 	}
 }
 

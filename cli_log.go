@@ -102,7 +102,7 @@ func (c *cli) log(ctx context.Context, o logOptions) error {
 		printPage(out, page)
 	case len(page.Entries) > 0:
 		table.print(out, page.Entries)
-	case len(o.filters) > 0 || o.cursor != "":
+	case len(o.filters) > 0 || o.cursor != "" || page.ArchivedThrough > 0:
 		c.warn("no entries match. Try fewer filters, or an earlier --since")
 	default:
 		c.warn("no entries yet. Record some with `authsome run -- COMMAND` or `authsome emit EVENT`")

@@ -246,7 +246,7 @@ func TestEachQuestionTakesOneCommand(t *testing.T) {
 	}
 	for flags, want := range map[string]string{
 		"--host *.github.com --method POST,PUT,PATCH,DELETE": "403", "--code 401,403": "403 401", "--code 401 --code 403": "403 401",
-		"--event proxy.* --not host=api.anthropic.com --not code=2xx": "403 401", "POST api.github.com/repos": "403",
+		"--event proxy.* --not host=api.anthropic.com --not code=2xx": "403 401", "POST api.github.com/repos": "403", "GET https://api.github.com/repos": "401",
 		"status_code=40 other_connections=github": "403 401", "method=get provider=": "401", "--run a1 --code 4xx": "401", "--code 4xx --not run=last": "401", "--run last --identity bot --method GET": "200", "--method GET --not principal=team": "401",
 	} {
 		equal(t, flags, column(h.entries(strings.Fields(flags)...), "status_code"), want)
@@ -270,6 +270,8 @@ func TestAnEmptyOrShortAnswerIsExplained(t *testing.T) {
 		"log --status failed":                     "(did you mean --status failure?)",
 		"log --method POST,PSOT":                  "no entry has ever matched --method PSOT",
 		"log --code 500,502":                      "no entry has ever matched --code 500,502",
+		"keys --connection=":                      "--connection is empty",
+		"log --since 1d --until 2d":               "nothing can match",
 		"log --run nope":                          "see `authsome runs`",
 		"log --code 401 --method POST":            "no entries match",
 		"log --status success --status failure":   "only the last one given is used",
@@ -301,5 +303,19 @@ func TestAnEmptyOrShortAnswerIsExplained(t *testing.T) {
 	equal(t, "in a run whose one tunnel was searched", h.run("keys", "--run", "a1").stderr, "")
 	h.ok("emit", "proxy.request", "host=packed.example", "unsearched=zstd", "run_id=run_a1")
 	contains(t, h.run("keys", "--run", "a1").stderr, "could not be searched")
+	const lasting = ` host=slow.example connection=SLOW run_id=run_a3 timestamp=2026-01-01T00:00:00Z`
+	h.ok(strings.Fields("emit proxy.request_open" + lasting)...)
+	for _, command := range []string{"keys", "hosts"} {
+		contains(t, h.fails(0, command, "--connection", "SLOW"), "does not count 1 call whose end is not recorded")
+		contains(t, h.ok(command, "--json", "--run", "a3"), `":[],"open_calls":1,`)
+	}
+	h.feed(`{"event":"proxy.request_open","host":"slow.example","connection":"SLOW","body_connections":["LEAKED"],"run_id":"run_a3","timestamp":"2026-01-01T00:00:00Z"}`, "emit", "-")
+	equal(t, "an open call's keys", withoutTimes(h.ok("keys", "--run", "a3")), "KEY HOST CALLS FAILED LAST NOTE\nLEAKED slow.example - - T in body, not ended\nSLOW slow.example - - T not ended\n")
+	h.ok(strings.Fields("emit proxy.request" + lasting)...)
+	equal(t, "once it has ended", h.run("keys", "--run", "a3").stderr, "")
 	equal(t, "what was not searched", column(h.entries("--unsearched", "any"), "host"), "packed.example pinned.example")
+
+	h.ok("archive", "--before", "now")
+	contains(t, h.fails(0, "log", "--host", "paste.example"), "no entry outside the archives matches --host paste.example")
+	equal(t, "speaks of flags that were not given", strings.Contains(h.fails(0, "keys", "--as", "bot"), "--host"), false)
 }

@@ -92,23 +92,37 @@ func (c *cli) keys(ctx context.Context, cl *client, query url.Values) error {
 		return err
 	}
 	t := c.newAnswerTable("KEY", "HOST", "CALLS", "FAILED", "LAST", "NOTE")
-	for _, row := range answer.Keys {
-		name, style, notes := "(unnamed "+row.AuthType+")", "", []string{}
-		if row.Connection != nil {
-			name = *row.Connection
+	name := func(key keyName) string { return *cmp.Or(key.Connection, new("("+key.text()+")")) }
+	addOpen := func(inBody bool, style, note string) {
+		for _, row := range answer.OpenKeys {
+			if row.InBody == inBody {
+				t.add(style, name(row.keyName), cmp.Or(row.Host, "-"), "-", "-", t.localTime(row.Last, minuteLayout), note)
+			}
 		}
+	}
+	addOpen(true, alarm, "in body, not ended")
+	for _, row := range answer.Keys {
+		style, notes := "", []string{}
 		if row.InBody > 0 {
 			style, notes = alarm, append(notes, fmt.Sprintf("%d in body", row.InBody))
 		}
 		if row.New {
 			style, notes = cmp.Or(style, yellow), append(notes, "new")
 		}
-		t.add(style, name, cmp.Or(row.Host, "-"), decimal(row.Calls), decimal(row.Failures), t.localTime(row.Last, minuteLayout), strings.Join(notes, ", "))
+		t.add(style, name(row.keyName), cmp.Or(row.Host, "-"), decimal(row.Calls), decimal(row.Failures), t.localTime(row.Last, minuteLayout), strings.Join(notes, ", "))
 	}
+	addOpen(false, "", "not ended")
 	err = printAnswer(c, answer, t, "no recorded call that matches carried a key")
 	c.warnOfArchives(answer.ArchivedThrough)
+	c.warnOfOpenCalls(answer.OpenCalls)
 	c.warnOfUnseen(ctx, cl, query, unsearchedCalls, bypassedCalls, droppedCalls)
 	return err
+}
+
+func (c *cli) warnOfOpenCalls(count int) {
+	if count > 0 {
+		c.warn("this does not count %s whose end is not recorded: see `authsome log --event %s`", counted(count, "call", "calls"), openCallEvent)
+	}
 }
 
 // A blindSpot is a filter for the entries that say that something was not seen.
@@ -154,6 +168,7 @@ func (c *cli) hosts(ctx context.Context, cl *client, query url.Values) error {
 	}
 	err = printAnswer(c, answer, t, "no recorded call matches")
 	c.warnOfArchives(answer.ArchivedThrough)
+	c.warnOfOpenCalls(answer.OpenCalls)
 	c.warnOfUnseen(ctx, cl, query, bypassedCalls, droppedCalls)
 	return err
 }

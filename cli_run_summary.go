@@ -30,8 +30,6 @@ type runSummary struct {
 // A keyAtHost is a key's name, an unnamed credential's type, or no key at all, and a host.
 type keyAtHost struct{ key, host string }
 
-const unnamedPrefix = "unnamed "
-
 // newsTime bounds the wait for what is new, after which the summary says that it does not know.
 const newsTime = 5 * time.Second
 
@@ -71,11 +69,7 @@ func (s *runSummary) askWhatIsNew(ctx context.Context, cl *client) error {
 		allNew = allNew && row.New
 	}
 	for _, row := range keys.Keys {
-		name := unnamedPrefix + row.AuthType
-		if row.Connection != nil {
-			name = *row.Connection
-		}
-		isNew[keyAtHost{name, row.Host}] = row.New
+		isNew[keyAtHost{row.text(), row.Host}] = row.New
 	}
 	if allNew {
 		runs, err := call[runsAnswer](ctx, cl, http.MethodGet, "/api/audit/runs?limit=2", nil)

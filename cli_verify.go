@@ -53,6 +53,9 @@ func (c *cli) verify(ctx context.Context, paths []string, checkpointFile, keyFla
 		return err
 	}
 	if info, err := os.Stat(strings.Join(paths, "")); err == nil && info.IsDir() {
+		if !exists(databaseIn(paths[0])) {
+			return fmt.Errorf("%s is a folder with no log in it. To verify archives or an export, name their files", paths[0])
+		}
 		paths = []string{databaseIn(paths[0])}
 		if keyFlag == "" && !exists(h.verifierKeyFile()) {
 			keyFlag = filepath.Join(filepath.Dir(paths[0]), "log.pub")
@@ -182,7 +185,7 @@ func verifyPaths(ctx context.Context, h home, paths []string, key verifierKey, v
 		return v, errors.New("an export holds no signature: give a checkpoint of its log with --checkpoint")
 	}
 	if v.shortCause != "" {
-		return v, errors.New("it is not a full export: it " + v.shortCause)
+		return v, errors.New("it is not a full export: it " + v.shortCause + ". If it is a forwarded copy, give a checkpoint with --checkpoint")
 	}
 	v.claims = []claim{{checkpoint{size: v.tree.size, root: v.tree.root()}, "the export"}}
 	inHome, err := verifyDatabase(ctx, h.database(), key, verification{claims: v.claims, progress: v.progress})
@@ -408,7 +411,11 @@ func (c *cli) archive(ctx context.Context, request archiveRequest) error {
 	} else if result.File == nil {
 		return report(c, result, "nothing to archive: the oldest entry was received after that")
 	}
-	return report(c, result, "archived %s to %s", counted(result.Archived, "entry", "entries"), *result.File)
+	files := *result.File
+	if result.EarlierFile != nil {
+		files = *result.EarlierFile + " and " + files
+	}
+	return report(c, result, "archived %s to %s", counted(result.Archived, "entry", "entries"), files)
 }
 
 func (c *cli) awaitArchive(lines *json.Decoder) (archiveResult, error) {

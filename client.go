@@ -172,6 +172,7 @@ func (cl *client) locate(ctx context.Context) (string, error) {
 // open sends a request, and returns the answer if it is a success. target is a
 // path with its query.
 func (cl *client) open(ctx context.Context, method, target string, body []byte) (*http.Response, error) {
+	target = strings.TrimSuffix(target, "?") // a reverse proxy may drop it, and the signature would not fit
 	for attempt := 1; ; attempt++ {
 		base, err := cl.locate(ctx)
 		if err != nil {

@@ -345,6 +345,16 @@ func TestAnUpgradeOnAFullDisk(t *testing.T) {
 	contains(t, h.ok("verify", "--checkpoint", saved), "ok: 5002 entries")
 }
 
+func TestAnArchiveNeedsLittleRoom(t *testing.T) {
+	dir, leaveFree := smallDisk(t)
+	h := testHomeAt(t, dir)
+	h.feed(strings.Repeat(`{"event":"e","note":"`+strings.Repeat("word ", 200)+`"}`, 8000), "emit", "-")
+	h.ok("daemon", "restart")
+	leaveFree(5 << 20)
+	h.ok("archive", "--before", "now")
+	h.ok("verify")
+}
+
 func TestAnArchiveOnAFullDisk(t *testing.T) {
 	dir, leaveFree := smallDisk(t)
 	h := testHomeAt(t, dir)

@@ -100,6 +100,9 @@ func shorten(text string) string {
 // callEvents are the events that count as a call.
 var callEvents = []string{"proxy.request", "proxy.tunnel"}
 
+// openCallEvent announces a call that lasts. One of callEvents follows at its end.
+const openCallEvent = "proxy.request_open"
+
 // A filter matches the entries that meet all of its parts.
 type filter struct {
 	conditions []condition
@@ -257,10 +260,13 @@ func (f *filter) parseRange(query url.Values) error {
 	return nil
 }
 
-// splitPhrases cuts text into words. What stands in double quotes is one.
+var urlScheme = regexp.MustCompile(`(^|\s)https?://(\S)`)
+
+// splitPhrases cuts text into words. What stands in double quotes is one. A
+// pasted URL loses its scheme, which no call is recorded with.
 func splitPhrases(texts ...string) (phrases []string) {
 	for _, text := range texts {
-		for i, part := range strings.Split(text, `"`) {
+		for i, part := range strings.Split(urlScheme.ReplaceAllString(text, "$1$2"), `"`) {
 			if quoted := i%2 == 1; quoted {
 				phrases = append(phrases, part)
 			} else {

@@ -278,7 +278,7 @@ func (r *callRecorder) announceIfOpenLong(call *proxyCall) {
 	}
 	call.announced, call.announcedKeys = true, len(call.bodyKeys())
 	details := r.appendCall(r.about(call), call)
-	r.shipper.add(runEvent(r.runID, "proxy.request_open", call.started, details...))
+	r.shipper.add(runEvent(r.runID, openCallEvent, call.started, details...))
 }
 
 // finish records a call, and the OAuth step that it was.

@@ -138,41 +138,41 @@ type archiver struct {
 }
 
 // archive moves the entries up to the first that was not received before a
-// moment. It returns the archives that it made or finished.
-func (s *store) archive(ctx context.Context, by author, before time.Time, progress func(archiveProgress)) (done []archiveRange, err error) {
+// moment. It first finishes one that was interrupted.
+func (s *store) archive(ctx context.Context, by author, before time.Time, progress func(archiveProgress)) (done archiveResult, err error) {
 	if !s.archiving.TryLock() {
-		return nil, conflict.errorf("another archive is under way")
+		return done, conflict.errorf("another archive is under way")
 	}
 	defer s.archiving.Unlock()
 	a := archiver{s, ctx, by, progress}
 	defer os.Remove(a.unfinishedFile())
 	records, err := loadArchives(ctx, s.readers)
 	if err != nil {
-		return nil, err
+		return done, err
 	}
 	start, err := loadStart(ctx, s.readers)
 	if err != nil {
-		return nil, err
+		return done, err
 	}
 	through := s.state.Load().archived.through
 	oldest, err := s.entryAt(ctx, through+1)
 	if err != nil {
-		return nil, err
+		return done, err
 	}
 	unfinished := start.removed.size < through
 	if !unfinished && oldest.get("received_at").text >= formatTime(before) {
-		return nil, a.shrink()
+		return done, a.shrink()
 	}
 	next, err := a.plan(before)
 	if err == nil && unfinished {
-		last := records[len(records)-1]
-		done, err = append(done, last.archiveRange), a.resume(last, start.removed)
+		done, err = a.resume(records[len(records)-1], start.removed)
 	}
 	if err == nil && next.last > through {
-		done, err = append(done, next.archiveRange), a.move(records, next)
+		done = archiveResult{done.Archived + next.last - through, new(a.file(next.archiveRecord)), done.File}
+		err = a.move(records, next)
 	}
 	if err != nil {
-		return nil, err
+		return done, err
 	}
 	return done, a.shrink()
 }
@@ -248,28 +248,45 @@ func (a archiver) move(earlier []archiveRecord, p archivePlan) error {
 	if err := a.submit(&writeJob{by: a.by, drafts: []draft{record}, maintain: p.commit}); err != nil {
 		return err
 	}
-	if err := a.nameFile(p.archiveRecord); err != nil {
+	if err := a.nameFile(a.file(p.archiveRecord)); err != nil {
 		return err
 	}
 	return a.removeRows(p.before, p.last)
 }
 
-// resume finishes an archive that was recorded. Its file may have been carried
-// away since, but if no row has gone yet, it may also never have got its name.
-func (a archiver) resume(r archiveRecord, removed tree) (err error) {
+// resume finishes an archive that was recorded. If no row has gone yet, its
+// file may never have got its name. Later, the user may have taken it away or
+// deleted it. Then the rows that are left get a file of their own, and stay
+// until the user has been told.
+func (a archiver) resume(r archiveRecord, removed tree) (done archiveResult, err error) {
+	done = archiveResult{Archived: r.last - r.first + 1, File: new(a.file(r))}
+	rest := archiveRecord{archiveRange: archiveRange{removed.size + 1, r.last}, before: removed, after: r.after}
+	restFile := a.file(r) + ".rest"
 	switch {
 	case exists(a.file(r)):
 		err = a.readBack(a.file(r), r)
+		if err == nil {
+			os.Remove(restFile)
+		}
 	case removed.size < r.first:
 		err = a.writeFile(r)
 		if err == nil {
-			err = a.nameFile(r)
+			err = a.nameFile(a.file(r))
 		}
+	case exists(restFile):
+		done = archiveResult{Archived: rest.last - rest.first + 1, File: &restFile}
+	default:
+		err = a.writeFile(rest)
+		if err == nil {
+			err = a.nameFile(restFile)
+		}
+		err = cmp.Or(err, error(conflict.errorf("%s is missing, and its archive was interrupted: put the file back. In case it is lost for good, "+
+			"what the database still has of it (%s) is now also in %s", a.file(r), seqRange(rest.first, rest.last), restFile)))
 	}
 	if err != nil {
-		return err
+		return done, err
 	}
-	return a.removeRows(removed, r.last)
+	return done, a.removeRows(removed, r.last)
 }
 
 func (a archiver) writeFile(r archiveRecord) error {
@@ -321,8 +338,8 @@ func (a archiver) readBack(path string, r archiveRecord) error {
 	return v.finish()
 }
 
-func (a archiver) nameFile(r archiveRecord) error {
-	if err := os.Rename(a.unfinishedFile(), a.file(r)); err != nil {
+func (a archiver) nameFile(path string) error {
+	if err := os.Rename(a.unfinishedFile(), path); err != nil {
 		return err
 	}
 	return cmp.Or(syncFolder(a.home.path(archiveFolder)), syncFolder(a.home.path()))
@@ -397,7 +414,7 @@ func (a archiver) shrink() error {
 		}
 		freeBefore = free
 		err := a.submit(&writeJob{by: a.by, maintain: func(w *writer, _ *commitState) error {
-			return statement{text: `PRAGMA incremental_vacuum(500)`}.each(context.Background(), w.statements, func() error { return nil })
+			return statement{text: `PRAGMA incremental_vacuum(250)`}.each(context.Background(), w.statements, func() error { return nil })
 		}})
 		if err != nil {
 			return err

@@ -229,6 +229,20 @@ func TestAnArchiveThatIsCutShortIsFinished(t *testing.T) {
 	}}, before, func(p archiveProgress) { takeCopy(p.Counts) }))
 	equal(t, "steps", len(copies), 7)
 	noError(t, os.RemoveAll(copies["recorded, and the file has no name"].path("archive")))
+	for _, comesBack := range []bool{true, false} {
+		h := copyOf(t, copies["entries removed"].home)
+		file := must(filepath.Glob(h.path("archive", "*")))[0]
+		text := must(os.ReadFile(file))
+		noError(t, os.Remove(file))
+		contains(t, h.fails(1, "archive", "--before", formatTime(before)), file+" is missing", "seq 4001 to 9003")
+		equal(t, "what was left", unpacked(t, file+".rest") == strings.SplitAfterN(whole, "\n", 4001)[4000], true)
+		if comesBack {
+			noError(t, os.WriteFile(file, text, 0o600))
+		}
+		contains(t, h.ok("archive", "--before", "now"), file, " and ")
+		equal(t, "the rest is kept only if it is needed", exists(file+".rest"), !comesBack)
+		h.ok("verify")
+	}
 	for step, h := range copies {
 		contains(t, step+h.ok("verify", "--checkpoint", saved), "ok: 900")
 		h.ok("archive", "--before", formatTime(before))

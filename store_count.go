@@ -31,17 +31,19 @@ func (g *rowGroup) add(other rowGroup) {
 	g.first, g.last = min(g.first, other.first), max(g.last, other.last)
 }
 
+// among gives 1 for each code of a field whose value is wanted, and 0 for the others.
+func (b *indexBlock) among(field entryField, wanted ...string) (count [blockSeqs]int64) {
+	for code, text := range b.columns[field].values {
+		if slices.Contains(wanted, fold(text)) {
+			count[code] = 1
+		}
+	}
+	return count
+}
+
 // singles returns each row as a group of its own.
 func (b *indexBlock) singles(rows []int, groups []rowGroup) []rowGroup {
-	among := func(field entryField, wanted ...string) (count [blockSeqs]int64) {
-		for code, text := range b.columns[field].values {
-			if slices.Contains(wanted, fold(text)) {
-				count[code] = 1
-			}
-		}
-		return count
-	}
-	fails, writes := among(statusField, "failure"), among(methodField, "post", "put", "patch", "delete")
+	fails, writes := b.among(statusField, "failure"), b.among(methodField, "post", "put", "patch", "delete")
 	statuses, methods := b.columns[statusField].codes, b.columns[methodField].codes
 	groups = groups[:0]
 	for _, row := range rows {
@@ -54,7 +56,7 @@ func (b *indexBlock) singles(rows []int, groups []rowGroup) []rowGroup {
 // combinations one field at a time, so that no row needs a map.
 func (b *indexBlock) groupBy(singles []rowGroup, fields ...entryField) []rowGroup {
 	var groupOf [blockSeqs]int // by place in singles
-	count := 1
+	count := min(len(singles), 1)
 	for _, field := range fields {
 		column := &b.columns[field]
 		if len(column.values) == 1 {
@@ -268,15 +270,46 @@ type callCount struct {
 	isNew  bool
 }
 
-// countCalls counts a selection's calls by host, and by key too if byKey is set.
-func (s *store) countCalls(ctx context.Context, sel selection, byKey bool) ([]*callCount, error) {
+// openCalls are those that were announced and have not ended. A call is known
+// by its timestamp, which all of its entries share.
+type openCalls map[int64]bool
+
+// note takes entries in seq order, and returns those that end a call.
+func (open openCalls) note(b *indexBlock, singles []rowGroup) []rowGroup {
+	const most = 100_000 // that are remembered
+	announces := b.among(eventField, openCallEvent)
+	return slices.DeleteFunc(singles, func(g rowGroup) bool {
+		isOpen := announces[b.columns[eventField].codes[g.row]] == 1
+		if !isOpen {
+			delete(open, g.first)
+		} else if len(open) < most {
+			open[g.first] = true
+		}
+		return isOpen
+	})
+}
+
+// countCalls counts a selection's calls by host, and by key too if byKey is
+// set. It also returns those that are open, and so not counted.
+func (s *store) countCalls(ctx context.Context, sel selection, byKey bool) ([]*callCount, openCalls, error) {
+	open := openCalls{}
+	calls := sel.filter.and(eventField, append([]string{openCallEvent}, callEvents...)...)
+	counts, err := s.countByHost(ctx, sel.where(calls), byKey, open.note)
+	if err != nil {
+		return nil, nil, err
+	}
+	return counts, open, s.markNew(ctx, sel, counts, byKey)
+}
+
+// countByHost counts those of a selection's entries that pick returns.
+func (s *store) countByHost(ctx context.Context, sel selection, byKey bool, pick func(*indexBlock, []rowGroup) []rowGroup) ([]*callCount, error) {
 	fields := []entryField{hostField}
 	if byKey {
 		fields = append([]entryField{authTypeField, hostField}, keyFields...)
 	}
 	counts, budget := map[firstUse]*callCount{}, answerBudget
-	err := s.count(ctx, sel.where(sel.filter.and(eventField, callEvents...)), func(b *indexBlock, singles []rowGroup) error {
-		for _, g := range b.groupBy(singles, fields...) {
+	err := s.count(ctx, sel, func(b *indexBlock, singles []rowGroup) error {
+		for _, g := range b.groupBy(pick(b, singles), fields...) {
 			host, keys, inBody := b.value(hostField, g.row), []callKey{{}}, ""
 			if byKey {
 				inBody = b.value(bodyConnectionsField, g.row)
@@ -303,11 +336,7 @@ func (s *store) countCalls(ctx context.Context, sel selection, byKey bool) ([]*c
 		}
 		return nil
 	})
-	if err != nil {
-		return nil, err
-	}
-	rows := slices.Collect(maps.Values(counts))
-	return rows, s.markNew(ctx, sel, rows, byKey)
+	return slices.Collect(maps.Values(counts)), err
 }
 
 // newUsesQuery takes a list of [host, key], and returns the place of each that
@@ -366,27 +395,42 @@ func trueFirst(a, b bool) int {
 
 func formatMicros(t int64) string { return formatTime(time.UnixMicro(t)) }
 
-// keys puts first what needs attention: keys in bodies, and then what is new.
-func (s *store) keys(ctx context.Context, sel selection) ([]keyRow, error) {
-	counts, err := s.countCalls(ctx, sel, true)
+func (s *store) keys(ctx context.Context, sel selection) (keysAnswer, error) {
+	counts, open, err := s.countCalls(ctx, sel, true)
+	answer := keysAnswer{Keys: keyRows(counts), OpenCalls: len(open)}
+	if err != nil || len(open) == 0 {
+		return answer, err
+	}
+	// A WebSocket may stay open for days, and a key that leaks in it must not wait for that.
+	counts, err = s.countByHost(ctx, sel.where(sel.filter.and(eventField, openCallEvent)), true, func(_ *indexBlock, singles []rowGroup) []rowGroup {
+		return slices.DeleteFunc(singles, func(g rowGroup) bool { return !open[g.first] })
+	})
+	for _, row := range keyRows(counts) {
+		answer.OpenKeys = append(answer.OpenKeys, openKeyRow{row.keyName, row.Host, row.InBody > 0, row.Last})
+	}
+	return answer, err
+}
+
+// keyRows puts first what needs attention: keys in bodies, and then what is new.
+func keyRows(counts []*callCount) []keyRow {
 	slices.SortFunc(counts, func(a, b *callCount) int {
 		return cmp.Or(trueFirst(a.inBody > 0, b.inBody > 0), trueFirst(a.isNew, b.isNew), trueFirst(a.key.name != "", b.key.name != ""),
 			cmp.Compare(a.key.name, b.key.name), cmp.Compare(a.key.authType, b.key.authType), cmp.Compare(b.Count, a.Count), cmp.Compare(a.host, b.host))
 	})
 	rows := make([]keyRow, len(counts))
 	for i, c := range counts {
-		rows[i] = keyRow{AuthType: c.key.authType, Host: c.host, Calls: c.Count, Failures: c.Failures, InBody: c.inBody,
+		rows[i] = keyRow{keyName: keyName{AuthType: c.key.authType}, Host: c.host, Calls: c.Count, Failures: c.Failures, InBody: c.inBody,
 			First: formatMicros(c.first), Last: formatMicros(c.last), New: c.isNew}
 		if c.key.name != "" {
 			rows[i].Connection = &c.key.name
 		}
 	}
-	return rows, err
+	return rows
 }
 
 // hosts puts the new ones first, and then the most called.
-func (s *store) hosts(ctx context.Context, sel selection) ([]hostRow, error) {
-	counts, err := s.countCalls(ctx, sel, false)
+func (s *store) hosts(ctx context.Context, sel selection) (hostsAnswer, error) {
+	counts, open, err := s.countCalls(ctx, sel, false)
 	slices.SortFunc(counts, func(a, b *callCount) int {
 		return cmp.Or(trueFirst(a.isNew, b.isNew), cmp.Compare(b.Count, a.Count), cmp.Compare(a.host, b.host))
 	})
@@ -394,7 +438,7 @@ func (s *store) hosts(ctx context.Context, sel selection) ([]hostRow, error) {
 	for i, c := range counts {
 		rows[i] = hostRow{c.host, c.Count, c.Failures, c.writes, formatMicros(c.first), formatMicros(c.last), c.isNew}
 	}
-	return rows, err
+	return hostsAnswer{Hosts: rows, OpenCalls: len(open)}, err
 }
 
 // A runCount is what the index tells of a run.

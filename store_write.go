@@ -11,6 +11,7 @@ import (
 	"log"
 	"runtime"
 	"runtime/debug"
+	"slices"
 	"strings"
 	"time"
 
@@ -175,7 +176,9 @@ func (w *writer) serve(batch []*writeJob) {
 		close(job.done)
 	}
 	if err == nil || w.checkFiles() == nil {
-		w.checkpointWAL(fault != nil)
+		// An archive's steps must not pile up in the WAL: they are often run to make room.
+		maintains := slices.ContainsFunc(batch, func(job *writeJob) bool { return job.maintain != nil })
+		w.checkpointWAL(fault != nil || maintains)
 	}
 }
 
@@ -442,12 +445,12 @@ func (w *writer) databaseIsIntact() (bool, error) {
 
 // checkpointWAL stands in for SQLite's own checkpoints, so that they come after the
 // answers, and so that the writer knows when the database file changes. It
-// never waits for a reader. After a fault it always runs, because a WAL that
+// never waits for a reader. With savesRoom it always runs, because a WAL that
 // starts over needs no new room on a full disk.
-func (w *writer) checkpointWAL(afterFault bool) {
+func (w *writer) checkpointWAL(savesRoom bool) {
 	var busy, pages, copied int
 	err := w.queryRow(`PRAGMA wal_checkpoint(NOOP)`).Scan(&busy, &pages, &copied)
-	due := pages >= walLimit || afterFault
+	due := pages >= walLimit || savesRoom
 	if err != nil || pages == copied || !due {
 		return
 	}

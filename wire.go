@@ -4,6 +4,7 @@ package main
 // the bodies of requests and answers.
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -288,20 +289,39 @@ type summary struct {
 	Incomplete    []string              `json:"incomplete,omitempty"` // the lists that had too many values to count them all
 }
 
-type keyRow struct {
+// A keyName is a key's name, or else its kind.
+type keyName struct {
 	Connection *string `json:"connection"` // null for a credential with no name
 	AuthType   string  `json:"auth_type,omitempty"`
-	Host       string  `json:"host"`
-	Calls      int64   `json:"calls"`
-	Failures   int64   `json:"failures"`
-	InBody     int64   `json:"in_body"`
-	First      string  `json:"first"`
-	Last       string  `json:"last"`
-	New        bool    `json:"new"`
+}
+
+const unnamedPrefix = "unnamed "
+
+func (k keyName) text() string { return *cmp.Or(k.Connection, new(unnamedPrefix+k.AuthType)) }
+
+// An openKeyRow is a key at a host, in calls that have no end in the log.
+type openKeyRow struct {
+	keyName
+	Host   string `json:"host"`
+	InBody bool   `json:"in_body"`
+	Last   string `json:"last"`
+}
+
+type keyRow struct {
+	keyName
+	Host     string `json:"host"`
+	Calls    int64  `json:"calls"`
+	Failures int64  `json:"failures"`
+	InBody   int64  `json:"in_body"`
+	First    string `json:"first"`
+	Last     string `json:"last"`
+	New      bool   `json:"new"`
 }
 
 type keysAnswer struct {
-	Keys []keyRow `json:"keys"`
+	Keys      []keyRow     `json:"keys"`
+	OpenCalls int          `json:"open_calls,omitempty"` // that have no end in the log, and so are not counted
+	OpenKeys  []openKeyRow `json:"open_keys,omitempty"`
 	readExtent
 }
 
@@ -316,7 +336,8 @@ type hostRow struct {
 }
 
 type hostsAnswer struct {
-	Hosts []hostRow `json:"hosts"`
+	Hosts     []hostRow `json:"hosts"`
+	OpenCalls int       `json:"open_calls,omitempty"`
 	readExtent
 }
 
@@ -359,4 +380,6 @@ type archiveProgress struct {
 type archiveResult struct {
 	Archived int64   `json:"archived"`
 	File     *string `json:"file"` // on the daemon's machine; null if there was nothing to archive
+	// EarlierFile is that of an interrupted archive, which was finished before this one was made.
+	EarlierFile *string `json:"earlier_file,omitempty"`
 }
