@@ -10,11 +10,14 @@ import (
 	"compress/flate"
 	"compress/gzip"
 	"compress/zlib"
+	"encoding/base64"
 	"encoding/binary"
 	"errors"
 	"io"
 	"iter"
+	"net/http/httputil"
 	"regexp"
+	"slices"
 	"strings"
 )
 
@@ -33,25 +36,35 @@ type bodySearch struct {
 	keys       *keyring
 	names      []string // of the keys found so far, in alphabetical order
 	unsearched string   // the first reason that there was
-
-	sent, inflated keyStream
-	socket         *socketReader
-	inflater       *inflater
-
-	encoding  string // as the headers give it
-	start     []byte // the first bytes, until there are enough to tell how they are packed
-	started   bool
-	multipart bool
-	lastBytes []byte // of a multipart body, in which a part's start may straddle two pieces
+	multipart  bool
+	sent       bodyLayer
+	socket     *socketReader
 }
 
+// A bodyLayer is a body as it was sent, or what undoing one encoding makes of the layer above.
+type bodyLayer struct {
+	body      *bodySearch
+	depth     int
+	encodings []string // that the headers say are still to be undone, outermost first
+	stream    keyStream
+	lastBytes []byte // in which a packed file's start may straddle two pieces
+	start     []byte // the first bytes, until there are enough to tell how they are packed
+	started   bool
+	inflater  *inflater // feeds the layer below
+}
+
+// maxBodyDepth leaves room for a gzip file, sent with gzip, in AWS's chunks.
+const maxBodyDepth = 3
+
+const awsChunked = "aws-chunked"
+
 func newBodySearch(keys *keyring, fields headerFields) *bodySearch {
-	b := &bodySearch{keys: keys, encoding: bodyEncoding(fields)}
 	kind := strings.ToLower(fields.get("Content-Type"))
-	b.multipart = strings.HasPrefix(kind, "multipart/")
+	b := &bodySearch{keys: keys, multipart: strings.HasPrefix(kind, "multipart/")}
+	b.sent = bodyLayer{body: b, encodings: encodingsToUndo(fields)}
 	switch grpc := fields.get("Grpc-Encoding"); {
 	case fields.get(":protocol") == "websocket":
-		b.socket = &socketReader{body: b}
+		b.socket = &socketReader{messages: &b.sent, control: bodyLayer{body: b}}
 	case grpc != "" && grpc != "identity":
 		b.skip("grpc-" + encodingName(grpc))
 	case kind == "application/x-git-receive-pack-request":
@@ -78,6 +91,22 @@ func bodyEncoding(fields headerFields) string {
 		}
 	}
 	return strings.Join(names[:min(len(names), 3)], ",")
+}
+
+// encodingsToUndo puts AWS's chunks first: they are outermost wherever its clients list them, or if they do not.
+func encodingsToUndo(fields headerFields) (encodings []string) {
+	chunked := strings.HasPrefix(fields.get("X-Amz-Content-Sha256"), "STREAMING-")
+	for name := range strings.SplitSeq(bodyEncoding(fields), ",") {
+		if name == awsChunked {
+			chunked = true
+		} else if name != "" {
+			encodings = slices.Insert(encodings, 0, name)
+		}
+	}
+	if chunked {
+		return slices.Insert(encodings, 0, awsChunked)
+	}
+	return encodings
 }
 
 var encodingShape = regexp.MustCompile(`^[a-z0-9-]{0,16}$`)
@@ -110,54 +139,88 @@ func packingOf(start []byte) string {
 
 func (b *bodySearch) skip(reason string) { b.unsearched = cmp.Or(b.unsearched, reason) }
 
-func (b *bodySearch) search(stream *keyStream, p []byte) {
-	stream.search(b.keys.index.Load().search(), p, func(key *knownKey, _ secretSpan) {
+// write takes the next piece.
+func (b *bodySearch) write(p []byte) {
+	if b.socket != nil {
+		b.socket.write(p)
+	} else {
+		b.sent.Write(p)
+	}
+}
+
+// close searches what is still held back. Nothing may be written after it.
+func (b *bodySearch) close() { b.sent.close() }
+
+func (l *bodyLayer) search(p []byte) {
+	b := l.body
+	l.stream.search(b.keys.index.Load().search(), p, func(key *knownKey, _ secretSpan) {
 		if !key.weak {
 			b.names = withName(b.names, key.name)
 		}
 	})
-}
-
-// write takes the next piece. A body is searched as it is whatever its headers say, as they may be wrong.
-func (b *bodySearch) write(p []byte) {
-	if b.socket != nil {
-		b.socket.write(p)
+	if b.unsearched != "" {
 		return
 	}
-	b.search(&b.sent, p)
-	if b.multipart {
-		b.notePackedParts(p)
-	}
-	if !b.started {
-		n := min(len(p), magicBytes-len(b.start))
-		b.start, p = append(b.start, p[:n]...), p[n:]
-		if len(b.start) < magicBytes {
-			return
-		}
-		b.begin()
-	}
-	if b.inflater != nil {
-		b.inflater.write(p)
+	edge := min(len(p), packedStartBytes)
+	l.lastBytes = append(keepLast(l.lastBytes, packedStartBytes), p[:edge]...)
+	b.notePackedFiles(l.lastBytes)
+	if len(p) > edge {
+		b.notePackedFiles(p)
+		l.lastBytes = append(l.lastBytes[:0], p[len(p)-edge:]...)
 	}
 }
 
-// begin decides from the first bytes how the body is to be unpacked.
-func (b *bodySearch) begin() {
-	b.started = true
-	encoding := cmp.Or(b.encoding, packingOf(b.start))
-	switch encoding {
-	case "", "aws-chunked":
-	case "gzip", "deflate":
-		b.inflater = b.startInflater(func(in io.Reader, out io.Writer) error {
-			plain, err := newDecompressor(encoding, b.start, in)
-			if err == nil {
-				_, err = io.Copy(out, plain)
-			}
+// Write searches a layer as it is whatever the headers say, as they may be wrong.
+func (l *bodyLayer) Write(p []byte) (int, error) {
+	size := len(p)
+	l.search(p)
+	if !l.started {
+		n := min(len(p), magicBytes-len(l.start))
+		l.start, p = append(l.start, p[:n]...), p[n:]
+		if len(l.start) < magicBytes {
+			return size, nil
+		}
+		l.begin()
+	}
+	if l.inflater != nil {
+		l.inflater.write(p)
+	}
+	return size, nil
+}
+
+// begin decides from the headers, or else from the first bytes, how the layer is to be unpacked.
+func (l *bodyLayer) begin() {
+	l.started = true
+	encoding, below := packingOf(l.start), &bodyLayer{body: l.body, depth: l.depth + 1}
+	if len(l.encodings) > 0 {
+		encoding, below.encodings = l.encodings[0], l.encodings[1:]
+	}
+	canUndo := encoding == "gzip" || encoding == "deflate" || encoding == awsChunked
+	if !canUndo || l.depth == maxBodyDepth {
+		l.body.skip(encoding)
+		return
+	}
+	l.inflater = startInflater(below, func(in io.Reader, out io.Writer) error {
+		if encoding == awsChunked { // it only shrinks, so it needs no limit
+			_, err := io.Copy(below, httputil.NewChunkedReader(in))
 			return err
-		})
-		b.inflater.write(b.start)
-	default:
-		b.skip(encoding)
+		}
+		plain, err := newDecompressor(encoding, l.start, in)
+		if err == nil {
+			_, err = io.Copy(out, plain)
+		}
+		return err
+	})
+	l.inflater.write(l.start)
+}
+
+func (l *bodyLayer) close() {
+	if !l.started && len(l.start) > 0 {
+		l.begin()
+	}
+	if l.inflater != nil {
+		l.inflater.stop()
+		l.inflater.below.close()
 	}
 }
 
@@ -176,31 +239,59 @@ func newDecompressor(encoding string, start []byte, in io.Reader) (io.Reader, er
 	return flate.NewReader(in), nil
 }
 
-// notePackedParts looks for a compressed file after the empty line that ends a part's headers.
-func (b *bodySearch) notePackedParts(p []byte) {
-	const emptyLine = "\r\n\r\n"
-	b.lastBytes = append(keepLast(b.lastBytes, len(emptyLine)+magicBytes), p...)
-	for rest, found := b.lastBytes, true; found; {
-		_, rest, found = bytes.Cut(rest, []byte(emptyLine))
+// packedStartBytes is enough of a packed file to know it by, even in base64 that is escaped.
+const packedStartBytes = 96
+
+// notePackedFiles looks for a compressed file inside text: after the empty line
+// that ends the headers of a form's part, or in base64.
+func (b *bodySearch) notePackedFiles(text []byte) {
+	for rest, found := text, b.multipart; found; {
+		_, rest, found = bytes.Cut(rest, []byte("\r\n\r\n"))
 		b.skip(packingOf(rest))
+	}
+	for _, lead := range []string{"H4sI", "UEsD"} { // gzip's first three bytes, and zip's
+		for rest := text; ; rest = rest[len(lead):] {
+			at := bytes.Index(rest, []byte(lead))
+			if at < 0 {
+				break
+			}
+			rest = rest[at:]
+			b.skip(base64Packing(rest[:min(len(rest), packedStartBytes)]))
+		}
 	}
 }
 
-// close searches what is still held back. Nothing may be written after it.
-func (b *bodySearch) close() {
-	if !b.started && len(b.start) > 0 {
-		b.begin()
+// base64Packing checks a whole header, since any large image may hold the first few bytes by chance.
+func base64Packing(text []byte) string {
+	const headerChars = 32 // so many that talk of the format does not count
+	plain, _ := appendUnescaped(nil, text)
+	if len(plain) < headerChars {
+		return ""
 	}
-	if b.inflater != nil {
-		b.inflater.stop()
+	header, err := base64.RawURLEncoding.DecodeString(urlSafeBase64.Replace(string(plain[:headerChars])))
+	if err != nil {
+		return ""
 	}
+	switch packingOf(header) {
+	case "gzip": // RFC 1952
+		flags, level, system := header[3], header[8], header[9]
+		knownSystem := system < 20 || system == 255
+		if flags < 32 && level <= 4 && knownSystem {
+			return "base64-gzip"
+		}
+	case "zip":
+		if version := binary.LittleEndian.Uint16(header[4:]); version&0xff < 64 && header[9] == 0 {
+			return "base64-zip"
+		}
+	}
+	return ""
 }
 
 // An inflater feeds pieces to one of the standard library's decompressors,
 // which want to pull their input. So that runs as a coroutine, which hands
 // control back whenever it has used up a piece.
 type inflater struct {
-	body    *bodySearch
+	below   *bodyLayer
 	pending []byte
 	size    int64 // of what this body or message has inflated to
 	wait    func(struct{}) bool
@@ -210,16 +301,16 @@ type inflater struct {
 
 var errInflatedTooLarge = errors.New("inflated past the limit")
 
-func (b *bodySearch) startInflater(inflate func(in io.Reader, out io.Writer) error) *inflater {
-	f := &inflater{body: b}
+func startInflater(below *bodyLayer, inflate func(in io.Reader, out io.Writer) error) *inflater {
+	f := &inflater{below: below}
 	f.resume, f.stop = iter.Pull(func(wait func(struct{}) bool) {
 		f.wait = wait
 		switch err := inflate(f, f); err {
 		case nil, io.EOF, io.ErrUnexpectedEOF: // of a body that was cut short, all that was sent has been searched
 		case errInflatedTooLarge:
-			b.skip(unsearchedTooLarge)
+			below.body.skip(unsearchedTooLarge)
 		default:
-			b.skip(unsearchedDamaged)
+			below.body.skip(unsearchedDamaged)
 		}
 	})
 	return f
@@ -266,8 +357,7 @@ func (f *inflater) Write(p []byte) (int, error) {
 	if f.size > maxInflatedBytes {
 		return 0, errInflatedTooLarge
 	}
-	f.body.search(&f.body.inflated, p)
-	return len(p), nil
+	return f.below.Write(p)
 }
 
 // A socketReader follows the command's side of a WebSocket (RFC 6455). A frame is
@@ -277,12 +367,12 @@ func (f *inflater) Write(p []byte) (int, error) {
 //
 // A message may span frames, with control frames between them.
 type socketReader struct {
-	body       *bodySearch
+	messages   *bodyLayer
 	header     []byte // of the current frame, as far as it has come
 	left       uint64 // of its payload
 	mask       uint32 // turned so that its low byte is for the next byte
 	compressed bool   // the current message
-	control    keyStream
+	control    bodyLayer
 	unmasked   []byte
 }
 
@@ -345,14 +435,15 @@ func (r *socketReader) beginFrame() {
 		r.mask = binary.LittleEndian.Uint32(r.header[len(r.header)-4:])
 	}
 	if flags&socketReserved != 0 {
-		r.body.skip("websocket-extension")
+		r.messages.body.skip("websocket-extension")
 	}
 	opensMessage := flags&socketOpcode != 0 && flags&socketControl == 0
 	if opensMessage {
 		r.compressed = flags&socketCompressed != 0
 	}
-	if r.compressed && r.body.inflater == nil {
-		r.body.inflater = r.body.startInflater(inflateMessages)
+	if r.compressed && r.messages.inflater == nil {
+		// It counts as started, since its first bytes tell nothing of later messages.
+		r.messages.inflater = startInflater(&bodyLayer{body: r.messages.body, started: true}, inflateMessages)
 	}
 }
 
@@ -364,11 +455,11 @@ func (r *socketReader) payload(p []byte) {
 	}
 	switch {
 	case r.header[0]&socketControl != 0:
-		r.body.search(&r.control, r.unmasked)
+		r.control.search(r.unmasked)
 	case r.compressed:
-		r.body.inflater.write(r.unmasked)
+		r.messages.inflater.write(r.unmasked)
 	default:
-		r.body.search(&r.body.sent, r.unmasked)
+		r.messages.search(r.unmasked)
 	}
 }
 
@@ -376,8 +467,8 @@ func (r *socketReader) endFrame() {
 	endsMessage := r.header[0]&(socketFinal|socketControl) == socketFinal
 	r.header = r.header[:0]
 	if endsMessage && r.compressed {
-		r.body.inflater.write([]byte{0, 0, 0xff, 0xff})
-		r.body.inflater.size = 0
+		r.messages.inflater.write([]byte{0, 0, 0xff, 0xff})
+		r.messages.inflater.size = 0
 	}
 }
 

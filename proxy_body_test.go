@@ -60,6 +60,13 @@ func TestBodySearch(t *testing.T) {
 	files := zip.NewWriter(&archive)
 	io.WriteString(must(files.Create(".env")), text)
 	files.Close()
+	const aws = "Content-Encoding:aws-chunked"
+	inChunks := func(text, extension string) (body string) {
+		for chunk := range slices.Chunk([]byte(text), len(text)-9) {
+			body += fmt.Sprintf("%x%s\r\n%s\r\n", len(chunk), extension, chunk)
+		}
+		return body + "0" + extension + "\r\nx-amz-checksum-crc32:AAAAAA==\r\n\r\n"
+	}
 	for name, test := range map[string]struct{ header, body, want string }{
 		"plain":               {"", text, "A_TOKEN"},
 		"no key":              {"", text[:len(text)-1], ""},
@@ -73,7 +80,21 @@ func TestBodySearch(t *testing.T) {
 		"wrongly labelled":    {"Content-Encoding:gzip", text, "A_TOKEN damaged"},
 		"zstd":                {"Content-Encoding:zstd", "\x28\xb5\x2f\xfd....", "zstd"},
 		"a short one in br":   {"Content-Encoding:br", "..", "br"},
-		"twice compressed":    {"Content-Encoding:gzip, gzip", compressed("gzip", zipped), "gzip,gzip"},
+		"twice compressed":    {"Content-Encoding:gzip, gzip", compressed("gzip", zipped), "A_TOKEN"},
+		"packed too deeply":   {"", compressed("gzip", compressed("gzip", compressed("gzip", zipped))), "gzip"},
+		"a zip under gzip":    {"Content-Encoding:gzip", compressed("gzip", archive.String()), "zip"},
+		"AWS's chunks":        {aws, inChunks(text, ""), "A_TOKEN"},
+		"signed chunks":       {"x-amz-content-sha256:STREAMING-AWS4-HMAC-SHA256-PAYLOAD", inChunks(zipped, ";chunk-signature="+randomHex(32)), "A_TOKEN"},
+		"gzip in chunks":      {aws + ",gzip", inChunks(zipped, ""), "A_TOKEN"},
+		"a zip in chunks":     {aws, inChunks(archive.String(), ""), "zip"},
+		"not in chunks":       {aws, text + "\r\n", "A_TOKEN damaged"},
+		"gzip in base64":      {"", wrapLines(inBase64(zipped), 76, "\n"), "base64-gzip"},
+		"the same in a form":  {"", "f=" + url.QueryEscape(inBase64(zipped)), "base64-gzip"},
+		"a zip in JSON":       {"", `{"a":"` + compressible(`done\n`) + inBase64(archive.String()) + `"}`, "base64-zip"},
+		"talk of base64":      {"", "It starts with H4sIAAAAAAAAA or UEsDBBQAAAAI, as all such files do.", ""},
+		"an image's chance":   {"", inBase64("\x89PNG\r\n\x1f\x8b\x08" + strings.Repeat("\x77", 60)), ""},
+		"UTF-16":              {"", inUTF16(text), "A_TOKEN"},
+		"big-endian UTF-16":   {"", "\x00" + strings.Join(strings.Split(text, ""), "\x00"), "A_TOKEN"},
 		"a key as the label":  {"Content-Encoding:" + key, "..", "unknown"},
 		"a zip file":          {"", archive.String(), "zip"},
 		"a packed part":       {"Content-Type:multipart/form-data", "--b\r\nName: x\r\n\r\n" + zipped, "gzip"},
@@ -149,6 +170,7 @@ func TestSocketSearch(t *testing.T) {
 		"compressed, in frames": {socketFrame(packed, shared[0]) + socketFrame(socketCompressed|text, shared[1][:3]) + socketFrame(ping, "") + socketFrame(socketFinal, shared[1][3:]), "A_TOKEN"},
 		"a stream that ends":    {socketFrame(packed, compressed("flate", most)+"\x00") + socketFrame(packed, afterEnd.String()+"\x00"), "A_TOKEN"},
 		"not deflate":           {socketFrame(packed, "\xff\xff\xff") + socketFrame(whole, key), "A_TOKEN damaged"},
+		"an archive in base64":  {socketFrame(packed, deflatedMessages(inBase64(compressed("gzip", most)))[0]), "base64-gzip"},
 		"another extension":     {socketFrame(whole|0x20, "?"), "websocket-extension"},
 	} {
 		for _, size := range []int{1, 5, 1 << 20} {
@@ -163,8 +185,9 @@ func FuzzBodySearch(f *testing.F) {
 	f.Add(compressed("zlib", compressible(key)), uint8(1), uint8(1))
 	f.Add(socketFrame(socketFinal|socketCompressed|1, deflatedMessages(compressible(key))[0]), uint8(2), uint8(2))
 	f.Add("--b\r\n\r\nPK\x03\x04", uint8(3), uint8(0))
+	f.Add("6\r\nfuzzed\r\n7;a=b\r\n-4-keys\r\n0\r\n\r\n", uint8(4), uint8(0))
 	keys := newKeyring(environment{"A_TOKEN=" + key})
-	kinds := []headerFields{nil, {{"Content-Encoding", "deflate"}}, socketFields, {{"Content-Type", "multipart/mixed"}}}
+	kinds := []headerFields{nil, {{"Content-Encoding", "deflate"}}, socketFields, {{"Content-Type", "multipart/mixed"}}, {{"Content-Encoding", awsChunked}}}
 	f.Fuzz(func(t *testing.T, body string, kind, size uint8) {
 		fields := kinds[int(kind)%len(kinds)]
 		inPieces, whole := searchBody(keys, fields, body, 1+int(size)), searchBody(keys, fields, body, 1+len(body))

@@ -2,8 +2,8 @@ package main
 
 // Finds known keys in bytes that stream by, however they were encoded.
 //
-// Hex and base64 are met on the key's side: each key becomes a few patterns, the
-// texts that those encodings make of it. Escapes and line breaks may fall
+// Hex, base64 and UTF-16 are met on the key's side: each key becomes a few patterns,
+// the texts that those encodings make of it. Escapes and line breaks may fall
 // anywhere, so they are met on the stream's side: it is searched once as it is,
 // and once unescaped. The two combine, as when `base64 .env` prints lines that
 // an agent then sends inside a JSON string.
@@ -16,6 +16,7 @@ import (
 	"math/bits"
 	"slices"
 	"strings"
+	"unicode/utf16"
 	"unicode/utf8"
 )
 
@@ -52,6 +53,10 @@ func patternsOf(key *knownKey) (patterns []pattern) {
 	}
 	for _, format := range []string{"%x", "%X", "% x", "% X"} {
 		add(pattern{text: fmt.Sprintf(format, key.value)})
+	}
+	for _, order := range []binary.ByteOrder{binary.LittleEndian, binary.BigEndian} {
+		wide, _ := binary.Append(nil, order, utf16.Encode([]rune(key.value)))
+		add(pattern{text: string(wide)})
 	}
 	for offset := range 3 {
 		p := base64Pattern(key.value, offset)
