@@ -108,7 +108,7 @@ func (x *callExchange) stepOf(sent parameters) oauthStep {
 	case !post && x.method != http.MethodGet:
 	case x.grantType != "", sent.hasAny("code") && codeExchangePath.MatchString(x.path):
 		return oauthToken
-	case strings.HasSuffix(x.path, "/auth.revoke"):
+	case strings.HasSuffix(x.path, "/auth.revoke"), post && strings.HasSuffix(x.path, "/token/revoke"): // the bearer revokes itself
 		return oauthRevoke
 	case sent.hasAny("token") && (pathHas("revoke") || pathHas("revocation")):
 		return oauthRevoke
@@ -146,7 +146,7 @@ func (x *callExchange) outcome(status int, whole bool) (o oauthOutcome) {
 	if !statesError || problem == "true" {
 		o.errorCode = ""
 	}
-	o.failed = status >= 400 || statesError || answer["ok"] == "false"
+	o.failed = status >= 400 || statesError || deniesSuccess(answer, text)
 	sound := !o.failed && whole && parsed
 	granted := sound && status/100 == 2
 	switch x.step {
@@ -174,6 +174,13 @@ func (x *callExchange) outcome(status int, whole bool) (o oauthOutcome) {
 		}
 	}
 	return o
+}
+
+// deniesSuccess knows how APIs say no with status 200, besides OAuth's own "error".
+func deniesSuccess(answer parameters, text string) bool {
+	saysFalse := slices.Contains([]string{answer["ok"], answer["success"], answer["result"], text}, "false")
+	hasErrors := !slices.Contains([]string{"", "false", "{}", "[]"}, answer["errors"])
+	return saysFalse || hasErrors || slices.Contains([]string{"error", "fail", "failed", "failure"}, strings.ToLower(answer["status"]))
 }
 
 func (x *callExchange) tokenEvent(o oauthOutcome, granted, readable bool) string {
