@@ -14,6 +14,7 @@ import (
 	"os/signal"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -71,6 +72,8 @@ func (c *cli) run(ctx context.Context, args []string, options runOptions) error 
 	if _, err := newUpstreamDialer(env, nil); err != nil {
 		return wrongUsage.errorf("%v", err)
 	}
+	// Files are read here, as a path such as /dev/fd/63 means nothing to another process.
+	saved := readRunKeys(env, options.KeyFiles, !options.NoKeyFiles)
 	// The sidecar and the relay get ready while the daemon syncs the first event.
 	sidecar, err := c.spawnSidecar()
 	if err != nil {
@@ -81,8 +84,11 @@ func (c *cli) run(ctx context.Context, args []string, options runOptions) error 
 	go getRelay()
 	defer func() { getRelay().close() }()
 
-	order := sidecarOrder{RunID: "run_" + randomHex(8), runOptions: options}
-	keys := newKeyring(env)
+	order := sidecarOrder{RunID: "run_" + randomHex(8), Tunnels: options.Tunnels, Unseen: slices.Concat(saved.warnings, saved.problems)}
+	for _, key := range saved.keys {
+		order.Keys = append(order.Keys, orderedKey{key.name, []byte(key.value)})
+	}
+	keys := newKeyring(env, saved.keys...)
 	order.Command = cutRecorded(keys.mask(filepath.Base(args[0])), maxRecordedText)
 	cl, err := c.announceRun(ctx, order.Command, runStartedEvent(order, env, keys))
 	if err != nil {
@@ -95,12 +101,13 @@ func (c *cli) run(ctx context.Context, args []string, options runOptions) error 
 		finishWithoutSidecar(ctx, cl, order, failed.exit)
 		return err
 	}
-	for _, warning := range ready.Warnings {
+	for _, warning := range saved.warnings {
 		c.warn("cannot look for %s", warning)
 	}
 
 	signals := catchRelayedSignals()
 	env = env.behindSidecar(ready.ProxyURL, ready.Trust).with(runIDVariable, order.RunID).with(runIdentityVariable, order.Identity)
+	env = env.with(keyPlacesVariable, strings.Join(saved.places, "\n"))
 	code, interrupted, startErr := runToEnd(path, args, env, relay, signals)
 	report, err := sidecar.end(code, signals)
 	if err != nil {

@@ -45,13 +45,20 @@ const (
 
 type sidecarOrder struct {
 	RunID, Identity, Command string
-	runOptions
+	Tunnels                  []string
+	Keys                     []orderedKey // from files
+	Unseen                   []string     // the files that could not be read
+}
+
+// An orderedKey has its value in bytes, since JSON would alter a string that is not UTF-8.
+type orderedKey struct {
+	Name  string
+	Value []byte
 }
 
 type sidecarReady struct {
 	ProxyURL string
 	Trust    trustFolder
-	Warnings []string // about --keys
 	Error    string
 }
 
@@ -196,14 +203,12 @@ func (run *servedRun) start(c *cli, env environment, roots func() []byte) (ready
 	if err != nil {
 		return ready, err
 	}
-	saved, warnings := readNamedKeyFiles(run.order.KeyFiles)
-	if !run.order.NoKeyFiles {
-		folder, _ := os.Getwd()
-		found, problems := readKeyFiles(folder, env)
-		saved, run.unseen = append(saved, found...), problems
+	var saved []savedKey
+	for _, key := range run.order.Keys {
+		saved = append(saved, savedKey{key.Name, string(key.Value)})
 	}
 	recorder := newCallRecorder(run.order.RunID, newKeyring(env, saved...), startShipper(run.order.RunID, c.eventPoster(run.order.Identity)))
-	run.unseen = slices.Concat(warnings, run.unseen)
+	run.unseen = run.order.Unseen
 	if hosts := env.exemptHosts(); hosts != nil {
 		run.unseen = append(run.unseen, "calls to what NO_PROXY lists: "+recorder.text(strings.Join(hosts, ", ")))
 	}
@@ -221,7 +226,7 @@ func (run *servedRun) start(c *cli, env environment, roots func() []byte) (ready
 		return ready, err
 	}
 	run.inUse, _ = run.trust.lock() // where there are no locks, no other run can take it for abandoned either
-	return sidecarReady{ProxyURL: run.proxy.url(), Trust: run.trust, Warnings: warnings}, nil
+	return sidecarReady{ProxyURL: run.proxy.url(), Trust: run.trust}, nil
 }
 
 // eventPoster connects when it is first needed, so that the shipper's retries cover that too.

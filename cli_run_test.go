@@ -213,6 +213,16 @@ func TestRunInsideARunRecordsEachCallOnce(t *testing.T) {
 	}
 }
 
+func TestRunReadsKeysFromAPipeAndFromAnOuterRunsFiles(t *testing.T) {
+	rig, listed, project, piped := newRunRig(t), madeUpKey(), madeUpKey(), madeUpKey()
+	saveFiles(t, rig.folder(), map[string]string{"mine": "LISTED=" + listed, ".env": "A_TOKEN=" + project, "sub/piped": "PIPED=" + piped})
+	o := rig.run("run", "--keys", "mine", needProgram(t, "bash"), "-c", `env; cd sub; "$0" run --keys <(cat piped) "$1" -s "$2"`,
+		must(builtBinary()), needProgram(t, "curl"), rig.upstream("h2", answerOK).URL+"/items/"+listed+"/"+project+"/"+piped)
+	call := rig.logged(o.stderr)[1]
+	equal(t, "the call", fmt.Sprintln(call.Path, call.Connection, call.OtherConnections), "/items/[redacted]/[redacted]/[redacted] A_TOKEN [LISTED PIPED]\n")
+	equal(t, "a value was passed on", strings.Contains(o.stdout, listed) || strings.Contains(o.stdout, project), false)
+}
+
 func TestTheCommandsOwnCommandsActAsTheRun(t *testing.T) {
 	rig := newRunRig(t)
 	o := rig.run("run", "sh", "-ec", `echo "$AUTHSOME_RUN_ID,$AUTHSOME_IDENTITY"; "$0" emit --json task.done >/dev/null`, must(builtBinary()))

@@ -34,27 +34,90 @@ func newKnownKey(name, value string) *knownKey {
 	return key
 }
 
-// keysOfVariable returns the values in a variable that are keys. Besides what
-// its name says, that is a password inside it, and the secret part of a webhook.
+// keysOfVariable returns the values in a variable that are keys: all of it and
+// its parts if its name says so, and whatever its name, the secrets in a URL,
+// a connection string or JSON.
 func keysOfVariable(name, value string) []string {
 	value = strings.TrimSpace(value)
+	secret := isSecretName(name) || strings.HasSuffix(strings.ToUpper(name), "ACCESS_KEY_ID")
 	var values []string
-	if isSecretName(name) || strings.HasSuffix(strings.ToUpper(name), "ACCESS_KEY_ID") {
+	if secret {
 		values = append(values, value)
 	}
-	inner := []string{urlPassword(value)}
+	inner := append(urlSecrets(value), urlPassword(value))
 	if found := passwordSetting.FindStringSubmatch(value); found != nil {
 		inner = append(inner, found[1])
 	}
 	if strings.Contains(strings.ToUpper(name), "WEBHOOK") {
 		inner = append(inner, webhookSecret(value))
 	}
+	if document, isJSON := jsonContainer(value); isJSON {
+		inner = append(inner, keysInJSON(document, secret)...)
+	} else if secret {
+		inner = append(inner, opaqueParts(value)...)
+		inner = append(inner, basicCredential(basicCredentials(value)).secrets...)
+	}
 	for _, text := range inner {
-		if !isWeakKey(text) {
-			values = append(values, text, percentDecode(text, nil))
+		for _, reading := range []string{text, percentDecode(text, nil)} {
+			if !isWeakKey(text) && !slices.Contains(values, reading) {
+				values = append(values, reading)
+			}
 		}
 	}
 	return values
+}
+
+// opaqueParts returns what looks generated in a list, or behind a word as in "Bearer …" and "base64:…".
+func opaqueParts(text string) []string {
+	if strings.Contains(text, "-----BEGIN") { // different keys share their first lines
+		return nil
+	}
+	parts := strings.FieldsFunc(text, func(r rune) bool { return r <= ' ' || strings.ContainsRune(`,;:|="'[]`, r) })
+	return slices.DeleteFunc(parts, func(part string) bool { return !looksOpaque(part) && !isUUID(part) })
+}
+
+func jsonContainer(text string) (document value, ok bool) {
+	if !hasAnyPrefix(text, "{", "[") {
+		return document, false
+	}
+	document, err := parseJSON(text)
+	return document, err == nil
+}
+
+// keysInJSON takes each member for a variable. Where the whole is a secret, so is any opaque string that is no id.
+func keysInJSON(document value, secret bool) (values []string) {
+	for _, m := range document.items {
+		values = append(values, keysInJSON(m.value, secret || isSecretName(m.name))...)
+		if m.kind != jsonString {
+			continue
+		}
+		values = append(values, keysOfVariable(m.name, m.text)...)
+		if secret && looksGenerated(m.text) && !isIDName(m.name) {
+			values = append(values, m.text)
+		}
+	}
+	return values
+}
+
+// urlSecrets returns the credentials in a web address's query or path.
+func urlSecrets(address string) (secrets []string) {
+	host, target := splitRequestTarget(address)
+	if host == "" {
+		return nil
+	}
+	for _, c := range slices.Concat(credentialsOf(target, nil), pathCredentials(host, target)) {
+		secrets = append(secrets, c.secrets...)
+	}
+	return secrets
+}
+
+// redactedParts returns what the redactor would take from text before any query, of which it takes every value.
+func redactedParts(text string) (parts []string) {
+	text, _, _ = strings.Cut(text, "?")
+	for _, span := range findSecrets(text, false, maxEscapeLayers) {
+		parts = append(parts, text[span.start:span.end])
+	}
+	return parts
 }
 
 var (
@@ -284,7 +347,33 @@ var credentialParameters = map[string]string{
 	"key": "api-key", "apikey": "api-key", "api_key": "api-key", "api-key": "api-key", "appid": "api-key",
 	"token": "api-key", "api_token": "api-key", "auth_token": "api-key", "private_token": "api-key",
 	"access_token": "bearer", "x-amz-credential": "aws", "awsaccesskeyid": "aws",
-	"client_secret": "other", "password": "other", "sig": "other", "x-goog-signature": "other",
+	"client_secret": "other", "password": "other", "sig": "other", "auth": "other", "authorization": "other",
+	"secret": "other", "jwt": "bearer", "accesstoken": "bearer", "apitoken": "api-key", "authtoken": "api-key",
+	"access_key": "api-key", "auth_key": "api-key", "subscription-key": "api-key",
+}
+
+// signatureParameters go with a key's id, so they have a name if that has one.
+var signatureParameters = map[string]string{
+	"x-amz-signature": "aws", "x-amz-security-token": "aws", "x-goog-signature": "other", "signature": "other",
+}
+
+// isKeyHeader adds to the names of secrets those that mean one only in a header.
+func isKeyHeader(name string) bool {
+	return name == "key" || name == "x-honeycomb-team" || hasAnySuffix(name, "auth", "authentication") || isSecretName(name)
+}
+
+// pathCredentials returns the credential in the path of a webhook, a bot or
+// a host that takes its key there. Elsewhere a random segment is mostly an id.
+func pathCredentials(host, target string) []credential {
+	path, _, _ := strings.Cut(target, "?")
+	if !isKeyHost(host) && !strings.Contains(path, "/bot") && !strings.Contains(path, "hook") {
+		return nil
+	}
+	secrets := redactedParts("https://" + host + path)
+	if secrets == nil {
+		return nil
+	}
+	return []credential{{"other", path, secrets}}
 }
 
 // credentialsOf returns a request's credentials, the most telling first.
@@ -299,7 +388,7 @@ func credentialsOf(target string, fields headerFields) []credential {
 			cookies = append(cookies, cookieCredential(field.value))
 		case name == "x-amz-security-token":
 			credentials = append(credentials, credential{"aws", field.value, []string{field.value}})
-		case name == "key" || isSecretName(name):
+		case isKeyHeader(name):
 			credentials = append(credentials, credential{"api-key", field.value, strings.Fields(field.value)})
 		}
 	}
@@ -312,8 +401,14 @@ func credentialsOf(target string, fields headerFields) []credential {
 	}
 	for pair := range strings.SplitSeq(query, "&") {
 		name, value, _ := strings.Cut(pair, "=")
-		if authType := credentialParameters[strings.ToLower(name)]; authType != "" && len(value) >= minKeyBytes {
+		if len(value) < minKeyBytes {
+			continue
+		}
+		name = strings.ToLower(name)
+		if authType := credentialParameters[name]; authType != "" {
 			credentials = append(credentials, credential{authType, value, []string{value, percentDecode(value, nil)}})
+		} else if authType := signatureParameters[name]; authType != "" {
+			credentials = append(credentials, credential{authType, query, []string{value, percentDecode(value, nil)}})
 		}
 	}
 	return append(credentials, cookies...)

@@ -30,11 +30,56 @@ type keyFile struct {
 	parse func(text string) ([]savedKey, error)
 }
 
+// runKeys are the keys that a run has from files.
+type runKeys struct {
+	keys     []savedKey
+	warnings []string // about --keys
+	problems []string // about the usual files
+	// places are the files of --keys, and the folders whose usual files were read.
+	// A run inside this one records its calls alone, so it reads them too.
+	places []string
+}
+
+// keyPlacesVariable holds a run's places, one on a line.
+const keyPlacesVariable = "AUTHSOME_RUN_KEY_PATHS"
+
+func readRunKeys(env environment, named []string, usualFiles bool) (r runKeys) {
+	r.keys, r.warnings = readNamedKeyFiles(named, true)
+	for _, path := range named {
+		path, _ = filepath.Abs(path)
+		r.places = append(r.places, path)
+	}
+	if usualFiles {
+		folder, _ := os.Getwd()
+		keys, problems := readKeyFiles(folder, env)
+		r.keys, r.problems, r.places = append(r.keys, keys...), problems, append(r.places, folder)
+	}
+	for place := range strings.SplitSeq(env.get(keyPlacesVariable), "\n") {
+		if place != "" && !slices.Contains(r.places, place) {
+			r.readOuterPlace(place, usualFiles)
+		}
+	}
+	return r
+}
+
+func (r *runKeys) readOuterPlace(place string, usualFiles bool) {
+	var keys []savedKey
+	var problems []string
+	if info, err := os.Stat(place); err != nil || !info.IsDir() {
+		keys, problems = readNamedKeyFiles([]string{place}, false) // the outer run has emptied a pipe
+		r.warnings = append(r.warnings, problems...)
+	} else if usualFiles {
+		keys, problems = readKeyFiles(place, nil)
+		r.problems = append(r.problems, problems...)
+	}
+	r.keys, r.places = append(r.keys, keys...), append(r.places, place)
+}
+
 // readKeyFiles returns the keys in the files that a command in this folder can
 // be expected to use, and a sentence for each file that could not be read.
 func readKeyFiles(folder string, env environment) (keys []savedKey, problems []string) {
 	for _, file := range slices.Concat(projectKeyFiles(folder), loginFiles(env)) {
-		found, err := file.read()
+		found, err := file.read(false)
 		keys = append(keys, slices.DeleteFunc(found, func(key savedKey) bool { return isWeakKey(key.value) })...)
 		absent := errors.Is(err, fs.ErrNotExist) || err == errFolder // a Python environment may be named .env
 		if err != nil && !absent {
@@ -45,10 +90,10 @@ func readKeyFiles(folder string, env environment) (keys []savedKey, problems []s
 }
 
 // readNamedKeyFiles reads the files of --keys, in which every variable is a key.
-func readNamedKeyFiles(paths []string) (keys []savedKey, problems []string) {
+func readNamedKeyFiles(paths []string, pipes bool) (keys []savedKey, problems []string) {
 	for _, path := range paths {
 		file := keyFile{path, parseKeyList}
-		found, err := file.read()
+		found, err := file.read(pipes)
 		if err != nil {
 			problems = append(problems, file.problem(err))
 		}
@@ -67,10 +112,13 @@ func readNamedKeyFiles(paths []string) (keys []savedKey, problems []string) {
 	return keys, problems
 }
 
-var errFolder = errors.New("it is a folder")
+var (
+	errFolder    = errors.New("it is a folder")
+	errLargeFile = errors.New("it is larger than 1 MiB")
+)
 
-// read opens only a regular file: opening a password manager's pipe would wait, or ask the user.
-func (file keyFile) read() ([]savedKey, error) {
+// read opens a pipe only if told to: a password manager's would wait, or ask the user.
+func (file keyFile) read(pipes bool) ([]savedKey, error) {
 	info, err := os.Stat(file.path)
 	switch {
 	case err != nil:
@@ -79,19 +127,24 @@ func (file keyFile) read() ([]savedKey, error) {
 		return nil, errFolder
 	case info.Mode()&fs.ModeCharDevice != 0 && file.path == os.DevNull: // how a tool is told to read none
 		return nil, nil
+	case pipes && info.Mode()&fs.ModeNamedPipe != 0:
 	case !info.Mode().IsRegular():
 		return nil, errors.New("it is not a regular file")
 	case info.Size() > maxKeyFileBytes:
-		return nil, errors.New("it is larger than 1 MiB")
+		return nil, errLargeFile
 	}
 	f, err := os.Open(file.path)
 	if err != nil {
 		return nil, err
 	}
 	defer f.Close()
-	text, err := io.ReadAll(io.LimitReader(decodeText(f), 2*maxKeyFileBytes))
+	limited := &io.LimitedReader{R: f, N: maxKeyFileBytes + 1}
+	text, err := io.ReadAll(decodeText(limited))
 	if err != nil {
 		return nil, err
+	}
+	if limited.N == 0 {
+		return nil, errLargeFile
 	}
 	return file.parse(typedText.Replace(string(text)))
 }
@@ -189,17 +242,37 @@ func loginFiles(env environment) (files []keyFile) {
 
 var assignment = regexp.MustCompile(`^[\s\p{Zs}]*(?:(?:export|set|declare -x)\s+|\$env:)?([A-Za-z_][\w.-]*)[\s\p{Zs}]*(?:=|:\s)[\t\p{Zs}]*`)
 
+// shellPair has no = inside a bare value, which sets it apart from a connection string.
+const shellPair = `(\w+)=("[^"]*"|'[^']*'|[^\s;"'=]+=*)`
+
+var (
+	shellAssignment = regexp.MustCompile(shellPair)
+	// Several on one line: export A=1 B=2
+	shellAssignments  = regexp.MustCompile(`^\s*((?:export\s+)?` + shellPair + `(?:;?\s+(?:export\s+)?` + shellPair + `)+);?\s*(?:\s#.*)?$`)
+	commentedVariable = regexp.MustCompile(`(?m)^[\t ]*#+[\t ]*((?:export )?\w+ *=.*)`)
+	defaultValue      = regexp.MustCompile(`\$\{\w+:?[-=]["']?([^}"']*)["']?\}`)
+)
+
+// withDefaults reads ${NAME:-value} as the value, which is what the file holds.
+func withDefaults(text string) string { return defaultValue.ReplaceAllString(text, "$1") }
+
 // parseAssignments reads NAME=value lines. The tools that read such files
 // differ over escapes and comments, and the file itself may be sent, so a
 // variable is returned once for each way in which its value can be read.
 func parseAssignments(text string) (variables []savedKey) {
 	for text != "" {
 		line, next, _ := strings.Cut(text, "\n")
-		if found := assignment.FindStringSubmatch(line); found != nil {
+		found, several := assignment.FindStringSubmatch(line), shellAssignments.FindStringSubmatch(line)
+		switch {
+		case several != nil:
+			for _, one := range shellAssignment.FindAllStringSubmatch(several[1], -1) {
+				variables = append(variables, savedKey{one[1], withDefaults(strings.Trim(one[2], `"'`))})
+			}
+		case found != nil:
 			var readings []string
 			readings, next = readAssignedValue(text[len(found[0]):])
 			for _, value := range slices.Compact(readings) {
-				variables = append(variables, savedKey{found[1], strings.TrimSpace(value)})
+				variables = append(variables, savedKey{found[1], withDefaults(strings.TrimSpace(value))})
 			}
 		}
 		text = next
@@ -228,19 +301,22 @@ func readAssignedValue(text string) (readings []string, rest string) {
 	line, rest, _ := strings.Cut(text, "\n")
 	value := strings.Trim(strings.TrimSpace(trailingComment.ReplaceAllString(" "+line, "")), `"'`)
 	beforeHash, _, _ := strings.Cut(value, "#")
-	return []string{value, beforeHash}, rest
+	return []string{value, strings.TrimSuffix(beforeHash, ";")}, rest
 }
 
 var laterAssignment = regexp.MustCompile(`\n(export )?[A-Z]+_[A-Z0-9_]+=`)
 
 func swallowsAssignment(value string) bool { return laterAssignment.MatchString(value) }
 
-// keysOfSavedVariable also takes a value that has a key's shape, whatever its
+// keysOfSavedVariable also takes what the redactor knows for a key, whatever the
 // name. The environment is full of ids that would pass for one, but these files are not.
 func keysOfSavedVariable(name, value string) (keys []savedKey) {
 	values := keysOfVariable(name, value)
 	if masked, _ := redactText(value); masked == redacted {
 		values = append(values, value)
+	}
+	for _, part := range redactedParts(value) {
+		values = append(values, opaqueParts(part)...)
 	}
 	for _, value := range values {
 		keys = append(keys, savedKey{name, value})
@@ -252,6 +328,14 @@ func parseEnvFile(text string) (keys []savedKey, _ error) {
 	for _, variable := range parseAssignments(text) {
 		keys = append(keys, keysOfSavedVariable(variable.name, variable.value)...)
 	}
+	// A key that is commented out may still work, and goes wherever the file goes.
+	for _, comment := range commentedVariable.FindAllStringSubmatch(text, -1) {
+		for _, variable := range parseAssignments(comment[1]) {
+			if !isPlainWords(variable.value) {
+				keys = append(keys, keysOfSavedVariable(variable.name, variable.value)...)
+			}
+		}
+	}
 	return keys, nil
 }
 
@@ -261,6 +345,11 @@ func parseKeyList(text string) ([]savedKey, error) {
 		return nil, errors.New("it has no NAME=value line")
 	}
 	inside, _ := parseEnvFile(text)
+	for _, variable := range variables {
+		for _, part := range opaqueParts(variable.value) {
+			inside = append(inside, savedKey{variable.name, part})
+		}
+	}
 	return append(variables, inside...), nil
 }
 
@@ -277,20 +366,44 @@ func parseMCPConfig(text string) (keys []savedKey, _ error) {
 	// Each tool has its own name for the list of servers, or lists them at the top.
 	for _, server := range slices.Concat(config.get("mcpServers").items, config.get("servers").items, config.items) {
 		for _, variable := range server.get("env").items {
-			keys = append(keys, keysOfSavedVariable(variable.name, variable.text)...)
+			keys = append(keys, keysOfSavedVariable(variable.name, withDefaults(variable.text))...)
 		}
-		var headers headerFields
-		for _, header := range server.get("headers").items {
-			headers = append(headers, headerField{header.name, header.text})
-		}
-		for _, c := range credentialsOf(server.get("url").text, headers) {
-			for _, secret := range c.secrets {
-				keys = append(keys, savedKey{"mcp:" + server.name, secret})
-			}
+		for _, key := range mcpServerKeys(server.value) {
+			keys = append(keys, savedKey{"mcp:" + server.name, key.value})
 		}
 	}
 	return keys, err
 }
+
+// mcpServerKeys returns the keys in a server's URL, headers, command and arguments.
+func mcpServerKeys(server value) []savedKey {
+	keys := keysOfSavedVariable("", withDefaults(server.get("url").text))
+	keys = append(keys, keysOfSavedVariable("", server.get("command").text)...)
+	var headers headerFields
+	for _, header := range server.get("headers").items {
+		headers = append(headers, headerField{header.name, withDefaults(header.text)})
+	}
+	for _, c := range credentialsOf(server.get("url").text, headers) {
+		for _, secret := range c.secrets {
+			keys = append(keys, savedKey{value: secret})
+		}
+	}
+	var flag string // the argument before, if it is one
+	for _, arg := range server.get("args").items {
+		name, text := flag, withDefaults(arg.text)
+		flag = ""
+		if found := namedArgument.FindStringSubmatch(text); found != nil && !isSecretName(name) {
+			name, text = found[1], found[2]
+		} else if strings.HasPrefix(text, "-") {
+			flag = text
+			continue
+		}
+		keys = append(keys, keysOfSavedVariable(name, text)...)
+	}
+	return keys
+}
+
+var namedArgument = regexp.MustCompile(`^([\w-]+)=([^=].*)`)
 
 // loginParser gives one name to every secret in a JSON file, at any depth.
 func loginParser(name string) func(string) ([]savedKey, error) {

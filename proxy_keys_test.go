@@ -74,6 +74,15 @@ func TestKeysInsideVariables(t *testing.T) {
 		"SLACK_WEBHOOK_URL=https://hooks.test/services/T01/B02/KEY":   "KEY",
 		"CHAT_WEBHOOK_URL=https://chat.test/v1/messages?a=1&sig=KEY":  "KEY",
 		"STRIPE_WEBHOOK_URL=https://shop.test/api/stripe-webhooks-in": "",
+		"X_TOKEN=Bearer KEY":                                          "Bearer KEY KEY",
+		"API_KEYS=KEY1,KEY2":                                          "KEY1,KEY2 KEY1 KEY2",
+		"APP_KEY=base64:KEY=":                                         "base64:KEY= KEY",
+		"A_PASSWORD=correct horse battery":                            "correct horse battery",
+		"DB_PASSWORD=4815162342108":                                   "4815162342108",
+		`CONFIG={"db":{"password":"KEY1"},"build":"KEY2"}`:            "KEY1",
+		`A_SECRET={"client_id":"KEY1","live":["KEY2"]}`:               `{"client_id":"KEY1","live":["KEY2"]} KEY2`,
+		"RPC_URL=https://mainnet.infura.io/v3/KEY":                    "KEY",
+		"API_URL=https://a.test/items/KEY1?project=KEY2&api_key=KEY3": "KEY3",
 		"AWS_ACCESS_KEY_ID=KEY":                                       "KEY",
 		"SESSION_ID=KEY":                                              "",
 	} {
@@ -149,13 +158,19 @@ func TestEnvFilesAreReadAsPeopleSaveThem(t *testing.T) {
 		"A=1\rA_TOKEN='KEY'\t# it's live\r":                    "A_TOKEN=KEY",
 		"A_TOKEN: `KEY`":                                       "A_TOKEN=KEY",
 		"A_TOKEN=\u00a0“KEY”":                                  "A_TOKEN=KEY",
-		"A_TOKEN='KEY #1'":                                     "A_TOKEN=KEY #1",
+		"A_TOKEN='KEY #1'":                                     "A_TOKEN=KEY A_TOKEN=KEY #1",
 		"A_TOKEN=KEY#1":                                        "A_TOKEN=KEY A_TOKEN=KEY#1",
-		`A_TOKEN="KEY\"1"`:                                     `A_TOKEN=KEY"1 A_TOKEN=KEY\"1`,
-		"A_KEY=\"KEY\nKEY=\"\nB_TOKEN=KEY":                     "A_KEY=KEY\nKEY= B_TOKEN=KEY",
+		`A_TOKEN="KEY\"1"`:                                     `A_TOKEN=KEY A_TOKEN=KEY"1 A_TOKEN=KEY\"1`,
+		"A_KEY=\"KEY\nKEY=\"\nB_TOKEN=KEY":                     "A_KEY=KEY A_KEY=KEY\nKEY= B_TOKEN=KEY",
 		"A_TOKEN=\"KEY\nB_TOKEN=KEY2\nC=\"":                    "A_TOKEN=KEY B_TOKEN=KEY2",
 		"A_TOKEN=KEY\nA_TOKEN=KEY2":                            "A_TOKEN=KEY A_TOKEN=KEY2",
-		"# A_TOKEN=KEY\nA_TOKEN=\nB_TOKEN= # KEY":              "",
+		"# A_TOKEN=KEY\nA_TOKEN=\nB_TOKEN= # KEY":              "A_TOKEN=KEY",
+		"# token: ask the team\n# A_TOKEN=ask the team":        "",
+		"A_TOKEN=${A_TOKEN:-KEY}":                              "A_TOKEN=KEY",
+		"export A=1 B_TOKEN=KEY1; C_TOKEN='KEY2' # D=1":        "B_TOKEN=KEY1 C_TOKEN=KEY2",
+		"export A_TOKEN=KEY;":                                  "A_TOKEN=KEY A_TOKEN=KEY;",
+		"DB=DRIVER=pg; UID=app; PWD=KEY":                       "DB=KEY",
+		"OPTIONS=-v --token KEY":                               "OPTIONS=KEY",
 		"DATABASE_URL=postgres://app:KEY@db/app":               "DATABASE_URL=KEY",
 		"GITHUB=" + shaped:                                     "GITHUB=" + shaped,
 		"A_TOKEN=changeme\nPGPASSWORD=postgres\nB_KEY=${C}":    "",
@@ -191,6 +206,21 @@ func TestProjectFilesAreReadUpToTheRepositorysRoot(t *testing.T) {
 	} {
 		keys, problems := readKeyFiles(filepath.Join(top, folder), nil)
 		equal(t, folder, strings.ReplaceAll(listKeys(keys), "="+key, "")+strings.Join(problems, ""), want)
+	}
+}
+
+func TestKeysInAnMCPServersArguments(t *testing.T) {
+	key := madeUpKey()
+	for args, want := range map[string]string{
+		`"-y","server-postgres","postgresql://app:KEY@db/x"`: "mcp:a=KEY",
+		`"x","--api-key","KEY"`:                              "mcp:a=KEY",
+		`"--token=KEY","server-name"`:                        "mcp:a=KEY",
+		`"run","-e","A_TOKEN=${A_TOKEN:-KEY}"`:               "mcp:a=KEY",
+		`"--header","Authorization: Bearer KEY"`:             "mcp:a=KEY",
+		`"--project","KEY","--token","--read-only-mode"`:     "",
+	} {
+		keys := must(parseMCPConfig(`{"mcpServers":{"a":{"command":"npx","args":[` + strings.ReplaceAll(args, "KEY", key) + `]}}}`))
+		equal(t, args, strings.ReplaceAll(listKeys(keys), key, "KEY"), want)
 	}
 }
 
@@ -237,7 +267,7 @@ func TestSavedLoginsAreFoundWhereTheirToolsKeepThem(t *testing.T) {
 func TestEveryVariableOfANamedFileIsAKey(t *testing.T) {
 	key, folder := madeUpKey(), t.TempDir()
 	saveFiles(t, folder, map[string]string{"keys": "CUSTOMER=" + key + "\nPIN=1234\n", "bare": key})
-	keys, problems := readNamedKeyFiles([]string{filepath.Join(folder, "keys"), filepath.Join(folder, "bare"), filepath.Join(folder, "gone")})
+	keys, problems := readNamedKeyFiles([]string{filepath.Join(folder, "keys"), filepath.Join(folder, "bare"), filepath.Join(folder, "gone")}, false)
 	equal(t, "keys", listKeys(keys), "CUSTOMER="+key+" PIN=1234")
 	equal(t, "problems", strings.ReplaceAll(strings.Join(problems, "\n"), folder+string(filepath.Separator), ""),
 		"PIN in keys: too short or too plain to search bodies for\nthe keys in bare: it has no NAME=value line\nthe keys in gone: no such file or directory")

@@ -176,6 +176,10 @@ func (r *callRecorder) begin(to endpoint, method, target string, fields headerFi
 		end = len(path)
 	}
 	credentials := credentialsOf(target, fields)
+	offered := credentials
+	if offered == nil { // beside another credential, a webhook's path holds only its id
+		offered = pathCredentials(to.host, path)
+	}
 	path = r.keys.maskPrefix(path, end, credentials)
 	if path == "" && authority != "" {
 		path = "/"
@@ -183,7 +187,7 @@ func (r *callRecorder) begin(to endpoint, method, target string, fields headerFi
 	return &proxyCall{
 		host: r.text(to.host), port: to.port, started: time.Now(),
 		method: cmp.Or(r.text(method), "?"), path: cutRecorded(path, maxRecordedPath), fields: fields,
-		keys: r.keys.carried(target, fields), authType: r.keys.unnamedType(credentials),
+		keys: r.keys.carried(target, fields), authType: r.keys.unnamedType(offered),
 		exchange: callExchange{method: method, target: target, requestType: fields.get("Content-Type")},
 	}
 }

@@ -76,6 +76,11 @@ func TestRecordTellsOfACredentialWithNoName(t *testing.T) {
 		{"", "Authorization", "AWS4-HMAC-SHA256 Credential=KEY/20260101/eu/s3/aws4_request, Signature=00", "aws"},
 		{"", "X-Api-Key", "KEY", "api-key"},
 		{"", "PRIVATE-TOKEN", "KEY", "api-key"},
+		{"", "Authentication", "KEY", "api-key"},
+		{"", "X-Auth", "KEY", "api-key"},
+		{"", "X-Honeycomb-Team", "KEY", "api-key"},
+		{"?auth=KEY", "", "", "other"},
+		{"?X-Amz-Signature=KEY", "", "", "aws"},
 		{"", "Cookie", "theme=midnight; sid=KEY", "cookie"},
 		{"?a=b&api_key=KEY", "", "", "api-key"},
 		{"?X-Amz-Credential=KEY", "", "", "aws"},
@@ -94,6 +99,18 @@ func TestRecordTellsOfACredentialWithNoName(t *testing.T) {
 	equal(t, "a call with no credential", call.path+call.authType, "/"+unknown)
 	call = recorder.begin(endpoint{}, "GET", "http://me:"+unknown+"@a.test/"+unknown+"?k="+known, nil)
 	equal(t, "one beside a known key", fmt.Sprint(call.path, call.keys, call.authType), "/[redacted][A_TOKEN]basic")
+	for address, want := range map[string]string{
+		"hooks.slack.com/services/T0123/B0456/" + unknown:                     "other",
+		"hooks.slack.com/services/T0123/B0456/" + known:                       "",
+		"api.telegram.org/bot123456789:" + unknown + "/sendMessage":           "other",
+		"discord.com/api/webhooks/123456789012345678/" + unknown:              "other",
+		"mainnet.infura.io/v3/" + unknown:                                     "other",
+		"a.test/bots/" + unknown:                                              "",
+		"s3.test/a?X-Amz-Signature=" + unknown + "&X-Amz-Credential=" + known: "",
+	} {
+		host, path, _ := strings.Cut(address, "/")
+		equal(t, address, recorder.begin(endpoint{host, 443}, "POST", "/"+path, nil).authType, want)
+	}
 }
 
 func TestRecordTakesAGRPCErrorForAFailure(t *testing.T) {
