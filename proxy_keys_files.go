@@ -67,7 +67,9 @@ func (r *runKeys) readOuterPlace(place string, usualFiles bool) {
 	var problems []string
 	if info, err := os.Stat(place); err != nil || !info.IsDir() {
 		keys, problems = readNamedKeyFiles([]string{place}, false) // the outer run has emptied a pipe
-		r.warnings = append(r.warnings, problems...)
+		for _, problem := range problems {
+			r.warnings = append(r.warnings, problem+" (given to the outer run's --keys)")
+		}
 	} else if usualFiles {
 		keys, problems = readKeyFiles(place, nil)
 		r.problems = append(r.problems, problems...)
