@@ -220,6 +220,31 @@ func redactArray(items []member, name string, kind nameKind) int {
 	return count
 }
 
+// redactArguments redacts an array as the arguments of a program, or with none, as a whole command.
+func redactArguments(program string, items []member) (count int) {
+	if len(items) == 0 || len(items) == 1 && program == "" {
+		return 0
+	}
+	c := commandLine{words: append(make([]string, 0, 16), strings.Fields(program)...)}
+	first := len(c.words)
+	for i := range items {
+		c.words = append(c.words, items[i].text)
+	}
+	c.findSecretArguments()
+	for _, secret := range c.secrets {
+		if secret.word < first {
+			continue
+		}
+		item, word := &items[secret.word-first].value, c.words[secret.word]
+		isUnchanged := item.text == word && word[secret.from:secret.to] != redacted
+		if isUnchanged && item.kind != jsonBool {
+			*item = stringValue(word[:secret.from] + redacted + word[secret.to:])
+			count++
+		}
+	}
+	return count
+}
+
 func isSecretPair(items []member) bool {
 	return len(items) == 2 && isSecretName(items[0].text) && !isSecretName(items[1].text)
 }
@@ -307,6 +332,7 @@ func findSecrets(text string, isID bool, layers int) []secretSpan {
 	}
 	if classes&(classEquals|classColon|classSpace|classQuote|classTag|classWide) != 0 {
 		s.findLabelled()
+		s.findInTables()
 	}
 	if classes&(classSpace|classQuote) != 0 && mayHoldCommand(text) {
 		s.findInCommands(0, len(text), maxQuoteDepth)

@@ -188,11 +188,24 @@ func (s *secretScan) markExpression(start, end, at int, kind nameKind) bool {
 }
 
 func (s *secretScan) markLiterals(literals []literal, kind nameKind) {
+	var previous string
 	for _, found := range literals {
-		if !staysInCode(found, s.text[found.from:found.to], kind) {
+		content := s.text[found.from:found.to]
+		if !staysInCode(found, content, kind) && !isOptionName(found, previous, content) {
 			s.mark(found.from, found.to)
 		}
+		previous = content
 	}
+}
+
+// isOptionName knows the second string of get("openai", "api_key"). After the
+// name of a variable or of a secret, as in get("DB_PW", "secret"), it is a default.
+func isOptionName(found literal, first, second string) bool {
+	if found.position != 1 || found.label != "" || !isLookup(found.callee) {
+		return false
+	}
+	isSection := first != strings.ToUpper(first) && !isSecretName(first)
+	return isSection && isSecretName(second) && isPlainWords(second)
 }
 
 // cutChain cuts text after the names that it starts with, as in os.environ or env::var.
@@ -269,7 +282,7 @@ func isFilePath(text string) bool {
 func isLookup(function string) bool {
 	words := appendWords(make(nameWords, 0, maxNameWords), function)
 	return len(words) > 0 && lookupWords[words[len(words)-1]] ||
-		slices.ContainsFunc(words, func(word string) bool { return word == "file" || word == "env" || word == "path" })
+		slices.ContainsFunc(words, func(word string) bool { return isAnyOf(word, "file", "env", "path", "column") })
 }
 
 func isTypeWord(word string) bool { return typeWords.has(word) }
@@ -346,6 +359,7 @@ type callKind struct {
 	secret  bool // it has a secret's name: checkToken
 	setter  bool // and takes any string for one: setPassword
 	login   bool // it takes a user and then a password
+	account bool // it may take a password after other strings: PDO, create_user
 	keyed   bool // it may take a key: connect, NewClient
 	creates bool // it is some other constructor
 	lookup  bool // it takes a name: getPassword
@@ -368,6 +382,8 @@ func callKindOf(text string, start, end int) (call callKind) {
 	sets := isAnyOf(verb, "set", "with") || isPasswordName(function) || isKeyName
 	call.setter = call.secret && sets && !call.lookup
 	call.login = slices.ContainsFunc(words, loginWords.has) || function == "getConnection"
+	makesUser := isAnyOf(verb, "create", "add", "register") && strings.HasSuffix(noun, "user")
+	call.account = makesUser || isAnyOf(noun, "pdo", "mysqli")
 	call.keyed = keyedWords[noun] && !strings.EqualFold(function, "hash") || strings.Contains(text[start:end], "crypt")
 	call.keyed = call.keyed || strings.Contains(windowAt(text, end), `".toCharArray(`) // as Java passes a password
 	call.creates = classAt(function, 0)&classUpper != 0 && !call.lookup && hasLongWord(windowAt(text, end))
@@ -384,6 +400,9 @@ func (call callKind) hides(content string, position int, isLast bool) bool {
 		return !isPrompt
 	case call.secret && !call.lookup:
 		return isLast && looksLikePassword(content) || looksOpaque(content)
+	case call.account && position > 0:
+		mayBePassword := looksOpaque(content) || position == 2 && looksLikePassword(content)
+		return mayBePassword && !isAddress(content) && !isUUID(content)
 	case call.keyed && isUUID(content):
 		return isLast && position == 0
 	case call.secret || call.login || call.keyed:
@@ -399,6 +418,10 @@ func (s *secretScan) markCall(start, end int) {
 		return
 	}
 	call := callKindOf(s.text, start, end)
+	if s.text[start:end] == "require" { // a module that is called at once: require("stripe")("X")
+		end = bracketEnd(s.text, end)
+		call = callKind{keyed: isOneOf(s.text, end, "(")}
+	}
 	if call == (callKind{lookup: call.lookup}) {
 		return
 	}

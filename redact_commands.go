@@ -160,6 +160,9 @@ func (c *commandLine) findSecretArguments() {
 	for i, word := range c.words {
 		onFiles = onFiles && word != "-exec"
 		isOption := isAnyOf(c.at(i-1), "-u", "-h", "-U", "-n", "--name", "--host", "--user", "--username")
+		if rules == nil && strings.HasPrefix(word, "$") {
+			word = strings.Trim(word, "${}") // $MYSQL runs mysql
+		}
 		if next := programName(word); programsByName[next] != nil && !onFiles && !isOption {
 			rules, name = programsByName[next], next
 		} else if name == "sshpass" && (!isFlag(word) || len(c.secrets) > 0) {
@@ -181,7 +184,7 @@ func (c *commandLine) findSecretArguments() {
 		if setting {
 			c.findSetting(i)
 		}
-		if word == "login" && i > 0 && !onFiles {
+		if isAnyOf(word, "login", "unseal") && i > 0 && !onFiles {
 			loggingIn = true
 		}
 		setting = setting || settingVerbs.has(word) || strings.HasSuffix(word, ":set")
@@ -275,7 +278,15 @@ var longFlags = newWordSet(`-password -port -path -precision -pretty -profile -k
 // stands where one often does: after -p or a Windows user, or last in a setting.
 func (c *commandLine) findInAnyCommand(i int) {
 	word, before := c.words[i], c.at(i-1)
-	if len(word) < 12 || isFlag(word) {
+	if len(word) < 12 {
+		return
+	}
+	if isFlag(word) {
+		joined := word[len("-p"):]
+		isPassword := classesIn(joined)&classUpper != 0 && looksLikePassword(joined) // and not -pkcs11engine
+		if word[1] == 'p' && isPassword && !strings.ContainsAny(joined, "/=:") {
+			c.take(i, len("-p"))
+		}
 		return
 	}
 	head := c.words[:min(i, 4)]
@@ -323,7 +334,7 @@ func (c *commandLine) lastOperand(i int) int {
 // loginRule holds for every program's login.
 var loginRule = program{flags: "-p"}
 
-// findInLogin judges word i after a login: docker login -p X, or vault login X.
+// findInLogin judges word i after a login: docker login -p X, vault login X, or vault operator unseal X.
 func (c *commandLine) findInLogin(i int) {
 	word, before := c.words[i], c.at(i-1)
 	if word == "-p" || isFlag(word) && !isPlainWords(strings.ReplaceAll(word, "=", " ")) {
@@ -331,7 +342,7 @@ func (c *commandLine) findInLogin(i int) {
 	}
 	isShortOption := len(before) == 2 && !isAnyOf(before, "-t", "-k")
 	isOption := isShortOption || describingWords[lastWord(before)] || isIDName(before)
-	isArgument := before == "login" || isFlag(before) && !isOption
+	isArgument := isAnyOf(before, "login", "unseal") || isFlag(before) && !isOption
 	isOther := isFlag(word) || isAddress(word) || strings.Contains(word, "=")
 	if isArgument && !isOther && looksOpaque(word) {
 		c.take(i, 0)
@@ -390,7 +401,9 @@ func (c *commandLine) findInSecretStore(i int) {
 	pair, isLiteral := strings.CutPrefix(word, "--from-literal=")
 	isOperand := !isFlag(word) && (!isFlag(before) || before == "--from-literal")
 	name, value, isPair := strings.Cut(pair, "=")
-	hasSecret := isPair && !hasAnyPrefix(value, "@", "-") && !describingWords[lastWord(name)]
+	isPassword := len(value) >= 12 && looksLikePassword(value) && !isAddress(value)
+	isFact := describingWords[lastWord(name)] && !isPassword
+	hasSecret := isPair && !hasAnyPrefix(value, "@", "-") && !isFact
 	isLastValue := i == len(c.words)-1 && !storesSecret(c.at(i-2), before)
 	switch {
 	case before == "-b" || before == "--value":
@@ -421,13 +434,13 @@ func (c *commandLine) readsSecret() bool {
 	return false
 }
 
-// findPrinted takes what an echo or printf prints.
-func (c *commandLine) findPrinted() {
+// findPrinted takes the words that an echo or printf prints, if they pass the test.
+func (c *commandLine) findPrinted(isSecret func(string) bool) {
 	start := slices.IndexFunc(c.words, func(word string) bool {
 		return isAnyOf(programName(word), "echo", "printf", "yes", "write-output")
 	})
 	for i := start + 1; start >= 0 && i < len(c.words); i++ {
-		if isPrinted(c.words[i]) {
+		if isSecret(c.words[i]) {
 			c.take(i, 0)
 		}
 	}
@@ -439,39 +452,23 @@ func isPrinted(word string) bool {
 	return !isFormat && !isAnyOf(word, "y", "n", "yes", "no", "-n", "-e", "-ne", "-en")
 }
 
-// redactArguments redacts an array as the arguments of a program, or with none, as a whole command.
-func redactArguments(program string, items []member) (count int) {
-	if len(items) == 0 || len(items) == 1 && program == "" {
-		return 0
-	}
-	c := commandLine{words: append(make([]string, 0, 16), strings.Fields(program)...)}
-	first := len(c.words)
-	for i := range items {
-		c.words = append(c.words, items[i].text)
-	}
-	c.findSecretArguments()
-	for _, secret := range c.secrets {
-		if secret.word < first {
-			continue
-		}
-		item, word := &items[secret.word-first].value, c.words[secret.word]
-		isUnchanged := item.text == word && word[secret.from:secret.to] != redacted
-		if isUnchanged && item.kind != jsonBool {
-			*item = stringValue(word[:secret.from] + redacted + word[secret.to:])
-			count++
-		}
-	}
-	return count
+// isBareSecret leaves NAME=value, JSON and URLs to their own rules.
+func isBareSecret(word string) bool {
+	hasParts := strings.ContainsAny(strings.TrimRight(word, "="), `="`) || strings.Contains(word, "://")
+	return !hasParts && !strings.HasPrefix(word, "$") && !strings.Contains(word, ":$") && looksLikePassword(word)
 }
 
 // commandWords are those, besides the programs' names, that some rule for commands needs.
-var commandWords = newWordSet(`login -p echo printf yes write-output secret secrets user-secrets kv secretsmanager pass
+var commandWords = newWordSet(`login unseal echo printf yes write-output secret secrets user-secrets kv secretsmanager pass
 	user setuser mkpasswd define`)
 
 // mayHoldCommand dismisses most texts before they are cut into words.
 func mayHoldCommand(text string) bool {
 	for i := 0; i < len(text); i++ {
 		end := spanOf(text, i, classWord)
+		if hasAnyPrefix(text[i:end], "-p", "-P") {
+			return true
+		}
 		if end-i > 1 && end-i <= 24 && !strings.HasPrefix(text[end:], "://") {
 			word := strings.ToLower(text[i:end])
 			if commandWords[word] || settingVerbs[word] || programsByName[word] != nil {
@@ -489,7 +486,8 @@ const maxQuoteDepth = 3
 // A placedCommand is a command in a text, with where each of its words starts.
 type placedCommand struct {
 	commandLine
-	starts []int
+	starts   []int
+	isJudged bool // by markEncodedOrSaved, which reads a pipeline's source only once
 }
 
 func (s *secretScan) markSecrets(c *placedCommand) {
@@ -510,12 +508,13 @@ func (s *secretScan) findInCommands(start, end, depth int) {
 		c.findSecretArguments()
 		isFed := slices.ContainsFunc(c.words, func(word string) bool { return strings.HasPrefix(word, "<<") })
 		if (isFed || len(source.words) > 0) && c.readsSecret() {
-			source.findPrinted()
+			source.findPrinted(isPrinted)
 			s.markHereInput(&source, text, i)
 			s.markSecrets(&source)
 			source.words = nil
 			s.markHereInput(&c, text, i)
 		}
+		s.markEncodedOrSaved(&c, &source)
 		s.markSecrets(&c)
 		isPiped := isOneOf(text, i, "|") && !isOneOf(text, i+1, "|")
 		if !isPiped {
@@ -526,6 +525,34 @@ func (s *secretScan) findInCommands(start, end, depth int) {
 		for i++; isOneOf(text, i, "&|") || isPiped && isOneOf(text, i, " \r\n"); {
 			i++
 		}
+	}
+}
+
+// secretFile returns which word is a file with a secret's name that the command writes to, or -1.
+func (c *placedCommand) secretFile(text string) int {
+	for i, word := range c.words {
+		isRedirected := strings.HasPrefix(word, ">") || hasAnySuffix(text[:c.starts[i]], "> ", `> "`, "> '")
+		isWritten := isRedirected || c.at(i-1) == "tee"
+		if isWritten && classifyName(strings.TrimSuffix(word, ".txt")) >= nameLikely {
+			return i
+		}
+	}
+	return -1
+}
+
+// markEncodedOrSaved marks a secret that is printed to base64, or into a file
+// with a secret's name. Ordinary text goes both ways too, so its looks decide.
+func (s *secretScan) markEncodedOrSaved(c, source *placedCommand) {
+	encodes := c.at(0) == "base64" && !isAnyOf(c.at(1), "-d", "-D", "--decode")
+	file := c.secretFile(s.text)
+	if file >= 0 {
+		c.words = c.words[:file]
+		c.findPrinted(isBareSecret)
+	}
+	if (file >= 0 || encodes) && !source.isJudged {
+		source.isJudged = true
+		source.findPrinted(isBareSecret)
+		s.markSecrets(source)
 	}
 }
 

@@ -59,6 +59,13 @@ func TestRedactPasswordsInCommands(t *testing.T) {
 		gh secret set DEPLOY -b «‹a12›»
 		kubectl create secret generic db --from-literal=dsn=«‹a12›» -n prod
 		ENV API_TOKEN «‹h12›»
+		$MYSQL -uroot -p«swordfish»
+		sudo "${MYSQL}" -uroot -p«swordfish»
+		$DB_CLIENT -uroot -p«‹U1›‹a13›» app
+		mysql -e "$SQL" -p«swordfish»
+		vault operator unseal «‹h64›»
+		vault operator unseal -address=https://a.example «‹h64›» && vault status
+		kubectl create secret generic db --from-literal=url=«‹a14›» --from-literal=host=db01.a.example --from-literal=user=app
 	`)...)
 }
 
@@ -77,6 +84,14 @@ func TestRedactWhatIsPipedAsASecret(t *testing.T) {
 		echo "$TOKEN" | docker login --password-stdin
 		cat token.txt | gh auth login --with-token
 		echo hello | grep login; echo done | tee log
+		echo -n «ci:‹a14›» | base64
+		printf '%s' '«hunter2»' | base64 -w0 > out
+		echo «‹h32›» > ~/.vault-token
+		echo "«‹h32›»" >>api_key.txt && ls
+		echo «‹a14›» | sudo tee /run/secrets/db_password
+		echo «swordfish» | base64 | wrangler secret put NAME
+		echo hello | base64; echo ‹a20› | base64 -d; echo -n "ci:$TOKEN" | base64
+		echo ‹h40› > .last-commit; echo ‹h40› > token_id; echo "$T" > ~/.vault-token; echo REGION=east1a >> .secrets
 	`)...)
 }
 
@@ -109,6 +124,7 @@ func TestCommandsWithoutASecretStay(t *testing.T) {
 		git config --global credential.helper store; git config user.name "Ann Lee"
 		npm config set registry https://r.example; set GITHUB_TOKEN first
 		failed to set password for ann
+		xcodebuild -parallelizeTargets; find . -printf %p; osslsigncode -pkcs11engine a; the vault unseal process hung
 		gh secret set NPM_TOKEN < token.txt; kubectl create secret generic db-2026
 		vault login -method=oidc -path=corp; claude -p "fix the login"
 	`)...)
@@ -176,6 +192,9 @@ func TestAFallbackGoes(t *testing.T) {
 		curl -H "X: ${API_TOKEN:-«‹h32›»}"
 		if password == "«swordfish»":
 		if (req.headers.token !== '«‹h32›»') {
+		password = os.getenv("PW", "«secret»")
+		password = form.get("password", "«secret»")
+		api_key = config.get("openai", "api_key", fallback="«‹h32›»")
 	`)...)
 }
 
@@ -195,6 +214,11 @@ func TestAnArgumentGoes(t *testing.T) {
 		smtp.login("ann@a.example", "«swordfish»")
 		DriverManager.getConnection(url, "app", "«swordfish»")
 		jwt.sign(claims, "«‹a16›»")
+		const stripe = require('stripe')('«‹h32›»');
+		new PDO("mysql:host=db;dbname=x", "app", "«‹a14›»")
+		new mysqli("db", "app01", "«hunter2»", "shop2026")
+		User.objects.create_superuser("a", "a@b.c", "«‹a14›»")
+		createUser("ann", "«‹a14›»")
 		createHmac("sha256", "«‹h32›»")
 		requests.get(url, auth=("ci", "«swordfish»"))
 		requests.get(url, auth=("«‹h32›»", ""))
@@ -240,5 +264,10 @@ func TestCodeWithoutALiteralStays(t *testing.T) {
 		password: ${{ secrets.DB_PASSWORD }}
 		password: "{{ vault_db_password }}"
 		TOKEN=$(gh auth token) make release
+		api_key = config.get("openai", "api_key")
+		password: Mapped[str] = mapped_column("password", String)
+		token = db.Column("auth_token", db.String(64))
+		const debug = require('debug')('app:server'); require('./‹h32›')
+		create_user("ann", "ann2026@a.example", "Ann Lee"); new PDO($dsn, "app", $pw)
 	`)...)
 }

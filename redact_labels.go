@@ -90,6 +90,9 @@ func (s *secretScan) markAfterForeign(end, at int, separator separator) int {
 	if kind == namePlain {
 		return 0
 	}
+	if separator == blankSeparator {
+		at = afterVerb(s.text, at)
+	}
 	head := windowAt(s.text, at)
 	head = head[:unquotedEnd(head, 0)]
 	switch separator {
@@ -210,6 +213,8 @@ func (s *secretScan) markAssigned(start, end, at int, separator separator) int {
 		case strings.HasSuffix(before, "://"), name == "key" && strings.HasSuffix(before, "did:"),
 			s.isID && at == end+1 && kind < nameSecret:
 			return 0 // a URL's user or host, a DID's method, an id's namespace
+		case at == end+1 && isImageTag(text, start, end):
+			return 0
 		case strings.HasSuffix(before, "${") && isOneOf(text, at, "-?+"):
 			s.markDefault(at, kind)
 			return 0
@@ -238,6 +243,16 @@ func (s *secretScan) markAssigned(start, end, at int, separator separator) int {
 	return s.markValue(at, kind)
 }
 
+// isImageTag reports whether the name text[start:end] and what follows its colon are like a/external-secrets:v0.9.1.
+func isImageTag(text string, start, end int) bool {
+	name, tag := text[start:end], windowAt(text, end+1)
+	tag = tag[:unquotedEnd(tag, 0)]
+	tag, _, _ = strings.Cut(tag, "@sha256:")
+	isImage := isOneOf(text, start-1, "/") || strings.Contains(name, "-")
+	isRelease := isVersion(tag) && strings.Contains(tag, ".") && isPlainWords(tag)
+	return isImage && (isRelease || isAnyOf(tag, "latest", "main", "stable"))
+}
+
 // isPattern reports whether the name at start is what grep or sed looks for, so that no value follows at at.
 func isPattern(text string, start, at int) bool {
 	if isOneOf(text, start-1, "/^") && isOneOf(text, at, "/") {
@@ -248,6 +263,9 @@ func isPattern(text string, start, at int) bool {
 	}
 	if hasAnyPrefix(text[at:], "-e ", ". ") {
 		return true
+	}
+	if isOneOf(text, start-1, "^") {
+		start--
 	}
 	for range 4 {
 		word := nameBefore(text, start)
@@ -381,15 +399,15 @@ func (s *secretScan) markAfterWord(start, end, at int) int {
 	// Most words are followed by another, and are dismissed here.
 	next := text[at:spanOf(text, at, classLower)]
 	isShortWord := len(next) < 12 && isOneOf(text, at+len(next), " \n")
-	if isShortWord && next != "is" && !bearer {
+	if isShortWord && !bearer && afterVerb(text, at) == at {
 		return 0
 	}
 	if !basic && s.labelKind(start, end) != nameSecret && !isSessionID(text, start, end) {
 		return 0
 	}
-	if strings.HasPrefix(text[at:], "is ") {
-		at += len("is ")
-	}
+	isStated := afterVerb(text, at) > at
+	isPassword := strings.EqualFold(word, "password") || isStated && isPasswordName(word)
+	at = afterVerb(text, at)
 	if classAt(text, at) == classQuote {
 		if isClosingQuote(text, at) {
 			return s.markContinuation(at+1, nameLikely) // "Bearer " + "…"
@@ -409,7 +427,7 @@ func (s *secretScan) markAfterWord(start, end, at int) int {
 		isCredential = len(head) > 3 && !isKnownWord && !isSentence
 	case basic:
 		isCredential = isBasicCredential(head)
-	case strings.EqualFold(word, "password") && classesIn(head)&classDigit != 0:
+	case isPassword && classesIn(head)&classDigit != 0:
 		isCredential = len(head) >= 6 && !isPlainWords(head)
 	case isPasswordName(word) && head[0] != '-' && !strings.ContainsAny(head, "/(."):
 		isCredential = looksOpaque(head)
@@ -422,6 +440,21 @@ func (s *secretScan) markAfterWord(start, end, at int) int {
 	stop := unquotedEnd(text, at)
 	s.mark(at, stop)
 	return stop
+}
+
+// afterVerb moves past the verb of "the password is X", in the languages that put it there.
+func afterVerb(text string, at int) int {
+	end := spanOf(text, at, classLower|classWide)
+	if !isAnyOf(text[at:end], "is", "ist", "lautet", "est", "es", "é", "è", "är", "er") {
+		return at
+	}
+	if isOneOf(text, end, ":") {
+		end++
+	}
+	if !isOneOf(text, end, " ") {
+		return at
+	}
+	return end + 1
 }
 
 // markInStatement marks the value after the word text[start:end] in SQL's

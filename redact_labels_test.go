@@ -133,6 +133,12 @@ func TestRedactThroughMarkupAndColour(t *testing.T) {
 func TestRedactLabelsInOtherLanguages(t *testing.T) {
 	checkRedactedText(t, rows(`
 		Passwort: «swordfish»
+		Das Passwort lautet «‹U1›y7!k‹U1›2m9Lp»
+		Le mot de passe est «‹U1›y7!k‹U1›2m9Lp»
+		La contraseña es «‹U1›y7!k‹U1›2m9Lp»
+		A senha é «‹U1›y7!k‹U1›2m9Lp»
+		Das Kennwort ist: «sommer2026»
+		Das Passwort ist abgelaufen. La contraseña es incorrecta.
 		Contraseña: «‹a12›»
 		Contraseña incorrecta: «‹a16›»
 		Mot de passe : «‹a12›»
@@ -245,6 +251,13 @@ func TestARedactionNeverHidesTheNextCommand(t *testing.T) {
 		TOKEN=«‹h8›»;rm -rf build
 		TOKEN=«‹h8›»&&git push
 		TOKEN= make clean
+		TOKEN= ./deploy.sh prod; TOKEN= bin/deploy prod
+		grep ^API_KEY= .env; grep -h ^API_KEY= settings
+		password= «‹a6›/‹a8›» ok
+		awk -F'password=' '{print $2}' f
+		awk -F"token:" '{print $2}' f && rm "b"
+		docker pull ghcr.io/a/external-secrets:v0.9.1 && docker run sealed-secrets:latest
+		curl -H x-api-key:«1.‹h12›» a.example/token:«‹h32›»
 		TOKEN=«‹h8›»;flyctl deploy
 		sed -i '/^TOKEN=/d' .env && grep -v SECRET= .env
 		if "-----BEGIN PRIVATE" in text:⏎    os.remove(path)

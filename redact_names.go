@@ -76,7 +76,7 @@ var (
 
 	// secretKeyKinds make "keys" and "tokens" secrets, and "key" one in a sentence.
 	secretKeyKinds = newWordSet(`api secret private access refresh auth oauth bearer signing encryption master
-		license session account client subscription ssh deploy`)
+		license session account client subscription ssh deploy unseal`)
 
 	// plainKeyKinds are keys that open nothing.
 	plainKeyKinds = newWordSet(`public pub publishable verifier verification host primary foreign sort partition

@@ -2,7 +2,7 @@ package main
 
 // Telling what a machine generated from what a person wrote, and finding the
 // keys that have no known shape by that: long ones anywhere, and shorter ones
-// soon after a secret's name.
+// soon after a secret's name, or below it in a table.
 
 import (
 	"cmp"
@@ -134,12 +134,19 @@ func (s *secretScan) markNearName(start, end int) int {
 		from, stop = lastNameIn(before[:from])
 	}
 	between := before[stop:]
-	isBare := classAt(text, start-1) != classQuote && !isLabelled
+	isBare := classAt(text, start-1)&(classQuote|classTag) == 0 && !isLabelled
+	inSentence := isBare && classesIn(between)&classLetter != 0
+	isNamed := strings.HasPrefix(between, ":") || isVariableName(before[from:stop]) || isValueName(wordBefore(text, start))
+	isSubject := isNamed && !strings.Contains(between, "\n")
+	content, _, isClosed := strings.Cut(windowAt(text, start), "</")
 	switch {
 	case strings.Contains(between, "&&"):
-	case isBare && classesIn(between)&classLetter != 0 && classesIn(word)&classLetter != classLetter: // a digest in a sentence
+	case inSentence && !isSubject && classesIn(word)&classLetter != classLetter: // a digest, where a secret is only mentioned
 	case isLabelled && strings.Count(between, ":")+strings.Count(between, "=") > 1: // a later field
 	case strings.Contains(between, redacted) && !strings.HasSuffix(strings.TrimRight(between, ` "'`), ","): // the name has its value
+	case isClosed && classesIn(content)&classSpace == 0: // the end of an element
+		s.mark(start, start+len(content))
+		return start + len(content)
 	default:
 		return s.markValue(start, nameSecret)
 	}
@@ -204,6 +211,59 @@ func isNameOfKey(text string, start, end int) bool {
 
 // foreignKeyWords open "clave de API" and its like.
 var foreignKeyWords = newWordSet(`clave chave chiave`)
+
+// findInTables marks what looks like a password in a column that a secret's name
+// heads. It reads HTML, and the tables that Markdown and database clients draw.
+func (s *secretScan) findInTables() {
+	if strings.Contains(s.text, "\n") && strings.Contains(s.text, "|") {
+		s.markColumns("\n", "|", func(_, next string) bool { return isTableRule(next) })
+	}
+	if strings.Contains(s.text, "</th>") {
+		s.markColumns("</tr>", "</t", func(row, _ string) bool { return strings.Contains(row, "</th>") })
+	}
+}
+
+func isTableRule(line string) bool {
+	return strings.Contains(line, "--") && strings.Trim(line, "|+-: \r") == ""
+}
+
+// markColumns reads the text as rows and cells that end in those marks. A row without cells ends a table.
+func (s *secretScan) markColumns(rowEnd, cellEnd string, isHeading func(row, next string) bool) {
+	var isSecret []bool // by column
+	for at := 0; at < len(s.text); {
+		row, rest, _ := strings.Cut(s.text[at:], rowEnd)
+		next, _, _ := strings.Cut(rest, rowEnd)
+		hasCells := strings.Contains(row, cellEnd)
+		if !hasCells && !isTableRule(row) || strings.Contains(row, "<table") {
+			isSecret = nil
+		}
+		heads := hasCells && isSecret == nil && isHeading(row, next)
+		// </thead> and </table> end no cell.
+		from := at + max(0, strings.LastIndex(row, "<tr"))
+		for column, cell := range strings.Split(s.text[from:at+len(row)], cellEnd) {
+			start, content := cellContent(cell)
+			if heads {
+				nameStart, nameEnd := lastNameIn(content)
+				isSecret = append(isSecret, isNameOfKey(content, nameStart, nameEnd))
+			} else if column < len(isSecret) && isSecret[column] && looksLikePassword(content) && !isReference(content) {
+				s.mark(from+start, from+start+len(content))
+			}
+			from += len(cell) + len(cellEnd)
+		}
+		at += len(row) + len(rowEnd)
+	}
+}
+
+// cellContent returns a cell's text without the markup around it, and where that starts.
+func cellContent(cell string) (start int, content string) {
+	const markup = " \t\r\n`*"
+	cell, _, isElement := strings.Cut(cell, "</")
+	if isElement || strings.Contains(cell, "<t") {
+		start = strings.LastIndexByte(cell, '>') + 1
+	}
+	content = strings.TrimLeft(cell[start:], markup)
+	return len(cell) - len(content), strings.TrimRight(content, markup)
+}
 
 // looksRandom reports whether a run of mixed case is more like a key than like a name.
 func looksRandom(run string) bool {

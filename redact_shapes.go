@@ -59,7 +59,8 @@ var secretShapes = []secretShape{
 
 	// Model providers and their tools: OpenAI, Anthropic and others that use sk-, Hugging Face, Groq, xAI,
 	// Replicate, Perplexity, NVIDIA, Fireworks, Pinecone, LangSmith, Cerebras, Bedrock, Together, Voyage,
-	// LlamaCloud, Weights & Biases, RunPod, Anyscale, Context7, Gemini, Cartesia, Val Town, Cursor, Devin, Modal, Mem0
+	// LlamaCloud, Weights & Biases, RunPod, Anyscale, Context7, Gemini, Cartesia, Val Town, Cursor, Devin, Modal, Mem0,
+	// DeepL, fal
 	{prefixes: "sk-", body: classWord, min: 16},
 	{prefixes: "sk-ant- sk-proj- sk-svcacct- sk-admin- sk-or-", body: classWord, min: 12},
 	{prefixes: "hf_ api_org_ gsk_ r8_ pplx- fw_ csk- rpa_ esecret_", body: classAlnum, min: 24},
@@ -71,6 +72,8 @@ var secretShapes = []secretShape{
 	{prefixes: "ak- as-", body: classAlnum, min: 22, faint: true},
 	{prefixes: "m0-", body: classAlnum, min: 40, faint: true},
 	{prefixes: "ls__", body: classHex, min: 32},
+	{prefixes: ":fx", find: afterUUID(0)},
+	{prefixes: ":0 :1 :2 :3 :4 :5 :6 :7 :8 :9 :a :b :c :d :e :f", find: afterUUID(31), faint: true},
 
 	// Search, scraping and sandboxes: Tavily, Firecrawl, Jina, Apify, Brave, Browserbase, Scrapfly, E2B,
 	// Daytona, CodeSandbox, Deno
@@ -169,6 +172,7 @@ var secretShapes = []secretShape{
 	{prefixes: "/IncomingWebhook/ /with/key/ /bot/v2/hook/ infura.io/v3/ alchemy.com/v2/ hc-ping.com/", find: pathSecret(0, 8)},
 	{prefixes: "/hooks/catch/", find: pathSecret(1, 4)},
 	{prefixes: "/bot", find: findBotPath},
+	{prefixes: "private-", body: classHex, min: 32, faint: true}, // a Google calendar's secret address
 }
 
 type shapePrefix struct {
@@ -267,6 +271,20 @@ func findUUID(text string, start, end int) secretSpan {
 		return secretSpan{}
 	}
 	return secretSpan{start, end + 36}
+}
+
+// afterUUID takes a UUID, the prefix, and exactly that many more hex digits.
+func afterUUID(size int) func(string, int, int) secretSpan {
+	return func(text string, start, end int) secretSpan {
+		if start < 36 || !isUUID(text[start-36:start]) {
+			return secretSpan{}
+		}
+		head := windowAt(text, end)
+		if spanOf(head, 0, classHex) != size || classAt(head, size)&classWord != 0 {
+			return secretSpan{}
+		}
+		return secretSpan{start - 36, end + size}
+	}
 }
 
 // aroundMark takes a token whose mark stands after exactly that many letters and

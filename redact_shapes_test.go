@@ -48,10 +48,10 @@ func TestRedactFormatsAsTheyAreIssued(t *testing.T) {
 		EZAK‹h32›‹a22› access_token$production$‹l16›$‹h32› access-sandbox-‹uuid› FLWSECK_TEST-‹h32›-X cs_‹h40› live_‹h35› sm_pat_‹a16›
 		rubygems_‹h48› oy2‹l43› CLOJARS_‹h60› dckr_pat_‹w27› cio‹a32› csa_‹h30›‹a6› packagist_ort_‹h68› A3T‹C17› sk_car_‹a20› PMAT-‹C26›
 		ctx7sk-‹uuid› cog_‹l52› key_‹h64› vcp_‹w56› SWMTKN-1-‹l50›-‹l25› rootly_‹h64› zpka_‹h32›_‹h8› os_v2_app_‹l103› pk_‹d8›_‹C32›
-		1000.‹h32›.‹h32› persona_production_‹uuid› cal_live_‹h32› acme_sk_‹l40›`) {
+		1000.‹h32›.‹h32› persona_production_‹uuid› cal_live_‹h32› acme_sk_‹l40› ‹uuid›:fx ‹uuid›:‹h32› ak-‹a22› as-‹a22›`) {
 		checkRedactedText(t, "«"+format+"»", "rejected «"+format+"», retrying")
 	}
-	checkRedactedText(t, `re_‹a24› fc_‹h48› my-api-‹uuid› ‹h32›-us-east-1 s.ReadFromUnixConnectionFd napi_create_threadsafe_function test_‹h32› as-soon-as-possible build_api_‹h32›.js`)
+	checkRedactedText(t, `re_‹a24› fc_‹h48› my-api-‹uuid› ‹h32›-us-east-1 s.ReadFromUnixConnectionFd napi_create_threadsafe_function test_‹h32› as-soon-as-possible build_api_‹h32›.js ‹uuid›:‹h40› ‹uuid›:12 ‹uuid›:fxp`)
 }
 
 func TestRedactPublishedShapes(t *testing.T) {
@@ -142,6 +142,12 @@ func TestAKeyShortlyAfterASecretsNameGoes(t *testing.T) {
 		Password → «‹a16›»
 		Das Passwort lautet «‹a16›»
 		Clave de API: «‹h32›»
+		GITHUB_TOKEN: invalid value «‹h40›»
+		API_KEY was set to «‹h32›»
+		the token has the value «‹h32›»
+		Unseal Key 1: «‹h64›»
+		GITHUB_TOKEN: removed in commit ‹h40›
+		merged the token fix ‹h40›
 		public string ApiKey { get; set; } = "«‹h32›»";
 		Dim password As String = "«‹a16›»"
 		parser.add_argument("--api-key", default="«‹h32›»")
@@ -150,6 +156,18 @@ func TestAKeyShortlyAfterASecretsNameGoes(t *testing.T) {
 		password reset for user ‹a28›
 		token refresh failed: cus_‹a14›
 		token=«x» document=‹a20›
+	`)...)
+}
+
+func TestASecretInATableGoes(t *testing.T) {
+	checkRedactedText(t, rows(`
+		<td>API key</td><td>«‹h32›»</td>
+		<dt>Token</dt> <dd>«‹h32›»</dd>
+		| Service | API key | Commit |⏎|---|:--|---|⏎| search | «‹h32›» | ‹h40› |⏎| mail | ´«‹h32›»´ | ‹h40› |⏎| maps | none | ‹h40› |
+		| Token | a |⏎|---|---|⏎| GITHUB_TOKEN | b |⏎⏎| Commit | a |⏎|---|---|⏎| ‹h40› | b |
+		+---+---+⏎| user | password |⏎+---+---+⏎| app01 | «hunter2» |⏎+---+---+
+		<table><thead><tr><th>API key</th><th>Build</th></tr></thead><tbody><tr><td><code>«‹h32›»</code></td><td>‹h32›</td></tr></tbody></table>
+		cat token | wc --lines⏎./step2of3 | sort
 	`)...)
 }
 
@@ -209,6 +227,10 @@ func TestAnIDInAPathStays(t *testing.T) {
 		/v1/checkout/sessions/cs_test_‹a58›/line_items
 		/v1/vector_stores/vs_‹a24›/files/file-‹a22›/content
 		v1/playlists/‹a22›/tracks
+		raw.githubusercontent.com/a/react-hooks/‹h40›/README.md
+		https://raw.githubusercontent.com/a/hooks/‹h40›/Makefile
+		/a/external-secrets/‹h40›/docs/index.md
+		https://github.com/a/react-hooks/tree/‹h40›
 	`)...)
 }
 
@@ -223,6 +245,10 @@ func TestASecretInAPathGoes(t *testing.T) {
 		/users/password/reset/«‹w20›»
 		/invitations/«‹a24›»/accept
 		/verify-email/«‹h40›»
+		/users/password-reset/«‹h40›»/confirm
+		/password-reset/«‹h40›»/index.html
+		mcp.firecrawl.dev/«‹h32›»/v2/mcp
+		calendar.google.com/calendar/ical/a/«private-‹h32›»/basic.ics
 		/v1/api_keys/«‹a40›»/usage
 		/download/«‹a40›»/report.pdf
 		https://a.quiknode.pro/«‹h40›»/
@@ -241,6 +267,10 @@ func TestAPathIsJudgedWithItsHost(t *testing.T) {
 		{"host":"hook.eu1.make.com","path":"/«‹l32›»"}
 		{"call":{"hostname":"a.quiknode.pro","pathname":"/«‹h40›»/"}}
 		{"host":"api.a.example","path":"/v3/‹h32›"}
+		{"host":"mcp.firecrawl.dev","path":"/«‹h32›»/v2/mcp"}
+		{"host":"api.firecrawl.dev","path":"/v2/crawl/‹uuid›"}
+		{"host":"calendar.google.com","path":"/calendar/ical/a%40b.example/«private-‹h32›»/basic.ics"}
+		{"host":"raw.githubusercontent.com","path":"/a/react-hooks/‹h40›/README.md"}
 	`)...)
 }
 

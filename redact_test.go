@@ -415,6 +415,7 @@ func hostileTexts(size int) map[string]string {
 		"mysql -p ", "login ", "set token ", "echo a|", "'a ", `"a `, "`", "token=f(", "token: str = ", "setToken(", "A(", "'token') or ", "token=$(echo ",
 		"/hooks/aB3", "/files/", "hook.a/", "密码：", "\x1b[", "name=token value=", "token=\"a\"+", "token='\n", "token=[\n", "${token:-", "| token |",
 		":5432:", "-----BEGIN PRIVATE KEY-----", "password ", "by ", "a b: aB3dE5gH7 ", "<<a ", "login <<a\n", "token: é", "token:\n", "-us1", "A.",
+		"|token|\n|--|\n", "<th>token</th></tr>", "require('a')(", "echo a >token ", "|base64", "a-token:1.", "token= .",
 	} {
 		texts[unit] = strings.Repeat(unit, size/len(unit))
 	}

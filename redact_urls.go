@@ -213,7 +213,7 @@ var (
 
 	// collectionWords name collections without being plurals.
 	collectionWords = newWordSet(`d e id file folder document doc spreadsheet presentation form drive item page
-		base table record thread message media people person children data blob object commit user channel calendar
+		base table record thread message media people person children data blob tree object commit user channel calendar
 		event project design board playlist track album artist video image task issue order customer model batch`)
 
 	// passWords name routes that are no collections. What follows one may be a pass, and is judged by its looks.
@@ -222,7 +222,7 @@ var (
 	// keyHosts are labels of the hosts that take a key, or a hook's address, in the path.
 	keyHosts = newWordSet(`hook hooks webhook webhooks rpc infura alchemy alchemyapi quiknode ankr chainstack p2pify
 		getblock blastapi nodereal drpc tenderly blockpi hc-ping cronitor nosnch exchangerate-api pirateweather
-		darksky ftqq pushcut loggly thegraph`)
+		darksky ftqq pushcut loggly thegraph mcp`)
 
 	// linkRoutes are followed by a secret, though no word in them says so.
 	linkRoutes = []string{"/integrations/deploy", "/receiver/v1/http", "/integration", "/api/push", "/v1/input"}
@@ -326,6 +326,7 @@ func (s *secretScan) markPath(start, end int, routes []secretSpan) []secretSpan 
 		switch {
 		case isHost || segment == "":
 			continue
+		case route >= routeKey && !onKeyHost && isCommitOfFile(text[start:], at-start):
 		case route >= routeKey && isSecretSegment(secret, segment, route):
 			s.mark(at, at+len(secret))
 		case isRouteWord(segment):
@@ -422,6 +423,22 @@ func isSecretSegment(start, segment string, route routeKind) bool {
 		return isHexOnly(start) || isCode || looksOpaque(start)
 	}
 	return looksOpaque(start)
+}
+
+// isCommitOfFile reports whether the segment at at is the commit in
+// HOST/owner/react-hooks/COMMIT/README.md, where the name before it is a
+// repository's and no route. A path may come without its host.
+func isCommitOfFile(path string, at int) bool {
+	const commitLength = 40
+	if at > 2*scanWindow || spanOf(path, at, classHex) != at+commitLength {
+		return false
+	}
+	names := strings.Split(path[:at], "/")
+	file := windowAt(path, at+commitLength)
+	if len(names) != 4 || !strings.HasPrefix(file, "/") {
+		return false
+	}
+	return names[0] == "raw.githubusercontent.com" || strings.Contains(names[2], "-") && strings.Contains(file, ".")
 }
 
 // isAirtableID knows the ids of bases, tables, views, fields and records, which follow one another with no names between.

@@ -1,9 +1,9 @@
 package main
 
 // Where a value in free text starts and ends: what separates it from its name,
-// and whether it is in quotes, in brackets or bare. A password may hold any punctuation, so a value ends only where something
-// else plainly starts. The next command always does: a redaction must not hide
-// what the agent did next.
+// and whether it is in quotes, in brackets or bare. A password may hold any
+// punctuation, so a value ends only where something else plainly starts. The next
+// command always does: a redaction must not hide what the agent did next.
 
 import (
 	"bytes"
@@ -55,10 +55,10 @@ func afterName(text string, end int) (int, separator) {
 	case rest[0] == '=' && i > closed:
 		return afterLineBreak(text, skipBlanks(text, i+1)), equalsSeparator
 	case rest[0] == '=':
-		// In "TOKEN= make" and "token= user=bob" the value is empty.
+		// In "TOKEN= make", "TOKEN= ./run" and "token= user=bob" the value is empty.
 		next := skipBlanks(text, i+1)
 		word := spanOf(text, next, className)
-		if classAt(text, word)&classEquals != 0 || isKnownProgram(text[next:word]) {
+		if classAt(text, word)&classEquals != 0 || isKnownProgram(text[next:word]) || startsWithFile(windowAt(text, next)) {
 			return i + 1, equalsSeparator
 		}
 		return next, equalsSeparator
@@ -85,6 +85,13 @@ func afterName(text string, end int) (int, separator) {
 		return i + 1, blankSeparator
 	}
 	return end, noSeparator
+}
+
+// startsWithFile knows ./run, bin/run, run.sh and .env.
+func startsWithFile(text string) bool {
+	word := text[:unquotedEnd(text, 0)]
+	isFile := strings.HasPrefix(word, ".") || strings.Contains(word, "/") || hasAnySuffix(word, ".sh", ".py")
+	return hasAnyPrefix(word, "./", "../", "~/") || isFile && isPlainWords(word)
 }
 
 // skipClosers moves past what may end a name: a quote, a bracket, the size of an
@@ -289,7 +296,8 @@ func enclosingQuote(text string, i int) byte {
 		}
 		depth := bytes.LastIndexByte(open, c)
 		nests := isOneOf(text, at-1, " =:([{") && classAt(text, at+1)&classWord != 0
-		isApostrophe := classAt(text, at-1)&classAlnum != 0 && !isStringPrefix(text[spanBefore(text, at, classAlnum):at])
+		afterFlag := isOneOf(text, at-2, "-") && isOneOf(text, at-3, " ") // awk -F'…'
+		isApostrophe := classAt(text, at-1)&classAlnum != 0 && !afterFlag && !isStringPrefix(text[spanBefore(text, at, classAlnum):at])
 		switch {
 		case depth >= 0 && !nests:
 			open = open[:depth]
