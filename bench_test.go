@@ -15,6 +15,7 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"regexp"
 	"runtime"
@@ -311,9 +312,11 @@ func BenchmarkImport(b *testing.B) {
 	})
 }
 
-// BenchmarkSignedSingles compares the daemon with a server that checks one
-// signature a request and stores nothing. That one runs in this process.
-func BenchmarkSignedSingles(b *testing.B) {
+// bareServerArgument makes the test binary a server that checks one signature a request and stores nothing.
+const bareServerArgument = "serve-bare"
+
+// serveBare prints its URL, and serves until stdin closes.
+func serveBare() {
 	key, message := newTestKey(), make([]byte, 400)
 	public, signature := key.Public().(ed25519.PublicKey), ed25519.Sign(key, message)
 	bare := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -324,9 +327,22 @@ func BenchmarkSignedSingles(b *testing.B) {
 		io.WriteString(w, `{"status":"ok"}`)
 	}))
 	defer bare.Close()
+	fmt.Println(bare.URL)
+	io.Copy(io.Discard, os.Stdin)
+}
+
+// BenchmarkSignedSingles compares the daemon with that server. Each has a process of its own.
+func BenchmarkSignedSingles(b *testing.B) {
+	bare := exec.Command(os.Args[0], bareServerArgument)
+	stdin, stdout := must(bare.StdinPipe()), must(bare.StdoutPipe())
+	noError(b, bare.Start())
+	defer bare.Wait()
+	defer stdin.Close()
+	var bareURL string
+	must(fmt.Fscan(stdout, &bareURL))
 	benchFigures(b, "32_clients", func() figures {
 		l, agents := singlesLoad(32_000), addBenchAgents(newTestHome(b).caller(ownerName))
-		ours, theirs := inTurns(3, func() float64 { return l.rate(b, agents) }, func() float64 { return l.send(b, bare.URL, l.requests(agents)) })
+		ours, theirs := inTurns(3, func() float64 { return l.rate(b, agents) }, func() float64 { return l.send(b, bareURL, l.requests(agents)) })
 		return figures{"events/s": ours, "bare-requests/s": theirs, "x-bare": ours / theirs}
 	})
 }

@@ -58,6 +58,10 @@ func underRaceDetector() bool {
 func raceReports() string { return filepath.Join(must(binaryFolder()), "race") }
 
 func TestMain(m *testing.M) {
+	if slices.Contains(os.Args, bareServerArgument) {
+		serveBare()
+		return
+	}
 	code := m.Run()
 	for _, report := range must(filepath.Glob(raceReports() + ".*")) {
 		fmt.Printf("the built binary has a race:\n%s", must(os.ReadFile(report)))

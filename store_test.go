@@ -287,3 +287,21 @@ func TestAFormat2HomeOpensWhole(t *testing.T) {
 	h.ok("archive", "--before", "now")
 	h.ok("verify", "--checkpoint", saved)
 }
+
+func TestTheWriterWaitsOnlyInARush(t *testing.T) {
+	w := &writer{store: &store{jobs: make(chan *writeJob, rushJobs)}}
+	gather := func(jobs int) {
+		for range jobs - 1 {
+			w.store.jobs <- &writeJob{}
+		}
+		equal(t, "gathered", len(w.gather(&writeJob{})), jobs)
+	}
+	gather(1)
+	gather(rushJobs - 1)
+	equal(t, "a rush after a few jobs", w.inRush, false)
+	gather(rushJobs)
+	equal(t, "a rush after many", w.inRush, true)
+	equal(t, "it has not waited yet", w.waitedInVain.IsZero(), true)
+	gather(1)
+	equal(t, "a rush after a wait in vain", w.inRush || w.waitedInVain.IsZero(), false)
+}

@@ -92,9 +92,11 @@ type writer struct {
 	logger     *log.Logger
 	files      databaseFiles
 
-	head    head // as last committed
-	indexer indexWriter
-	text    []byte // scratch
+	head         head // as last committed
+	indexer      indexWriter
+	inRush       bool
+	waitedInVain time.Time
+	text         []byte // scratch
 }
 
 func (w *writer) run() {
@@ -124,7 +126,7 @@ func (w *writer) run() {
 // each change is checked against accounts that hold all before it.
 func (w *writer) gather(job *writeJob) (batch []*writeJob) {
 	entries, size := 0, 0
-	for {
+	for ; job != nil; job = w.nextJob(len(batch)) {
 		batch = append(batch, job)
 		entries += len(job.drafts)
 		for i := range job.drafts {
@@ -132,19 +134,43 @@ func (w *writer) gather(job *writeJob) (batch []*writeJob) {
 		}
 		isChange := job.change != nil || job.maintain != nil
 		if isChange || entries >= maxCommitEntries || size >= maxCommitBytes {
-			return batch
-		}
-		job = w.waitingJob()
-		if job == nil {
-			// Requests that only lack a core get to join, and share the sync.
-			// With none to run, this returns at once.
-			runtime.Gosched()
-			job = w.waitingJob()
-		}
-		if job == nil {
-			return batch
+			break
 		}
 	}
+	return batch
+}
+
+// A commit costs as much CPU time as several requests do. So in a rush, which a
+// commit of rushJobs shows, the writer waits a moment for twice as many. Once
+// it has waited in vain, it does not for a while. Outside a rush, nothing waits.
+const (
+	rushJobs  = 6
+	rushWait  = time.Millisecond
+	rushPause = 50 * time.Millisecond
+)
+
+// nextJob returns another job for a batch that has so many, or nil.
+func (w *writer) nextJob(gathered int) *writeJob {
+	job := w.waitingJob()
+	if job == nil {
+		// Requests that only lack a core get to join, and share the sync.
+		// With none to run, this returns at once.
+		runtime.Gosched()
+		job = w.waitingJob()
+	}
+	if job != nil {
+		return job
+	}
+	if !w.inRush || gathered >= 2*rushJobs {
+		w.inRush = gathered >= rushJobs && time.Since(w.waitedInVain) > rushPause
+		return nil
+	}
+	select {
+	case job = <-w.store.jobs:
+	case <-time.After(rushWait):
+		w.inRush, w.waitedInVain = false, time.Now()
+	}
+	return job
 }
 
 func (w *writer) waitingJob() *writeJob {
