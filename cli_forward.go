@@ -15,6 +15,7 @@ import (
 	"net/http"
 	"net/url"
 	"os"
+	"runtime/debug"
 	"strings"
 	"time"
 )
@@ -180,6 +181,7 @@ func (f *forwarder) head(ctx context.Context) (checkpoint, error) {
 }
 
 func (f *forwarder) follow(ctx context.Context, end int64) error {
+	debug.SetGCPercent(400) // as in the daemon, little stays alive
 	ctx, stopFetching := context.WithCancel(ctx)
 	defer stopFetching()
 	show, wipe := f.progress("forwarded %d entries")
@@ -233,7 +235,8 @@ func (f *forwarder) mayHaveLost() bool {
 }
 
 type feedPage struct {
-	entries []string
+	entries  []string
+	requests []otlpRequest // which hold them
 	readExtent
 	err error
 }
@@ -244,8 +247,8 @@ func (f *forwarder) fetchAgain(ctx context.Context) <-chan feedPage {
 	return f.fetch(ctx, f.accepted, f.accepted.sent, false)
 }
 
-// fetch reads a page of the place's history, while the one before is being sent. Unless
-// the forwarder is idle, it waits only briefly for entries, so that settling goes on.
+// fetch reads and encodes a page of the place's history, while the one before is being
+// sent. Unless the forwarder is idle, it waits only briefly for entries, so that settling goes on.
 func (f *forwarder) fetch(ctx context.Context, place forwardPlace, after int64, idle bool) <-chan feedPage {
 	wait := time.Second
 	if f.once {
@@ -263,9 +266,11 @@ func (f *forwarder) fetch(ctx context.Context, place forwardPlace, after int64, 
 		}
 		if err != nil {
 			fetched <- feedPage{err: err}
-		} else {
-			fetched <- splitFeedPage(string(answer))
+			return
 		}
+		page := splitFeedPage(string(answer))
+		page.requests = f.encoder.requests(page.entries)
+		fetched <- page
 	}()
 	return fetched
 }
@@ -335,16 +340,14 @@ func (f *forwarder) wrongHistory(format string, args ...any) error {
 
 // send returns once the receiver has accepted the whole page.
 func (f *forwarder) send(ctx context.Context, page feedPage) error {
-	for entries := page.entries; len(entries) > 0; {
-		body, count := f.encoder.request(entries)
-		first, _ := leadingSeq(entries[0])
-		place := f.accepted.past(entries[:count])
-		if err := f.deliver(ctx, body); err != nil {
+	for _, request := range page.requests {
+		first, _ := leadingSeq(request.entries[0])
+		place := f.accepted.past(request.entries)
+		if err := f.deliver(ctx, request.body); err != nil {
 			return fmt.Errorf("stopped at %s: %w\nNothing was skipped: the next run tries the same entries again", seqRange(first, place.sent), err)
 		}
 		f.accept(place)
-		f.forwarded += int64(count)
-		entries = entries[count:]
+		f.forwarded += int64(len(request.entries))
 	}
 	if place := f.accepted; page.LastSeq > place.seq {
 		place.seq = page.LastSeq

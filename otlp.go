@@ -22,6 +22,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"time"
 )
@@ -128,10 +129,27 @@ var reservedFields = []string{"", "_msg", "_time", "_stream", "_stream_id", "sev
 
 // An otlpEncoder writes the entries of one log as requests.
 type otlpEncoder struct {
-	origin     string
+	origin string
+
+	mu         sync.Mutex
 	parser     jsonParser
 	names      map[string]bool // of the fields that were written since namesSince
 	namesSince time.Time
+}
+
+type otlpRequest struct {
+	entries []string
+	body    []byte
+}
+
+func (e *otlpEncoder) requests(entries []string) (requests []otlpRequest) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	for len(entries) > 0 {
+		body, count := e.request(entries)
+		requests, entries = append(requests, otlpRequest{entries[:count], body}), entries[count:]
+	}
+	return requests
 }
 
 // request returns the body for as many of the first entries as fit one, and how many that is.

@@ -165,6 +165,7 @@ func (w *blockWalk) candidates(ctx context.Context, segments []walkSegment) (spa
 				return nil, err
 			}
 			mayMeet = append(mayMeet, sets)
+			withTerms = slices.DeleteFunc(withTerms, func(segment int64) bool { return sets[segment] == nil })
 		}
 	}
 	for _, s := range segments {
