@@ -292,13 +292,17 @@ func (open openCalls) note(b *indexBlock, singles []rowGroup) []rowGroup {
 // countCalls counts a selection's calls by host, and by key too if byKey is
 // set. It also returns those that are open, and so not counted.
 func (s *store) countCalls(ctx context.Context, sel selection, byKey bool) ([]*callCount, openCalls, error) {
+	sel, start, err := s.focus(ctx, sel)
+	if err != nil {
+		return nil, nil, err
+	}
 	open := openCalls{}
 	calls := sel.filter.and(eventField, append([]string{openCallEvent}, callEvents...)...)
 	counts, err := s.countByHost(ctx, sel.where(calls), byKey, open.note)
 	if err != nil {
 		return nil, nil, err
 	}
-	return counts, open, s.markNew(ctx, sel, counts, byKey)
+	return counts, open, s.markNew(ctx, sel, start, counts, byKey)
 }
 
 // countByHost counts those of a selection's entries that pick returns.
@@ -345,19 +349,31 @@ const newUsesQuery = `SELECT asked.key FROM json_each(?1) AS asked WHERE NOT EXI
 	WHERE host = asked.value ->> 0 AND firsts.key BETWEEN coalesce(asked.value ->> 1, '') AND coalesce(asked.value ->> 1, 'z')
 	AND principal_id = coalesce(?2, principal_id) AND timestamp < ?3)`
 
-// markNew finds what the reader has never seen before the selection's time
-// range, or before its run.
-func (s *store) markNew(ctx context.Context, sel selection, counts []*callCount, byKey bool) (err error) {
-	start := sel.filter.from
-	if id, found := sel.filter.run(); found {
-		runStart, err := s.oldest(ctx, sel.where(noFilter.and(runField, id)), math.MaxInt64)
-		if err != nil {
-			return err
-		}
-		if start == noFilter.from || runStart < start {
-			start = runStart
-		}
+// focus returns the moment from which on things count as new: the start of the
+// selection's time range or of its run, whichever is earlier. It also narrows
+// the selection to that run's seqs, which spares looking for the run again.
+func (s *store) focus(ctx context.Context, sel selection) (narrowed selection, start int64, err error) {
+	id, isOfARun := sel.filter.run()
+	if !isOfARun {
+		return sel, sel.filter.from, nil
 	}
+	narrowed, start = sel, math.MaxInt64
+	narrowed.after, narrowed.lastSeq = sel.lastSeq, sel.lastSeq
+	err = s.walk(ctx, blockWalk{selection: sel.where(noFilter.and(runField, id)), visit: func(b *indexBlock, rows []int) error {
+		narrowed.after, narrowed.lastSeq = min(narrowed.after, b.seq(rows[0])-1), b.seq(rows[len(rows)-1])
+		for _, row := range rows {
+			start = min(start, b.timestamps[row])
+		}
+		return nil
+	}})
+	if sel.filter.from != noFilter.from {
+		start = min(start, sel.filter.from)
+	}
+	return narrowed, start, err
+}
+
+// markNew finds what the reader has never seen before start.
+func (s *store) markNew(ctx context.Context, sel selection, start int64, counts []*callCount, byKey bool) error {
 	if start == noFilter.from {
 		return nil
 	}

@@ -85,10 +85,7 @@ func (s *store) walk(ctx context.Context, w blockWalk) error {
 	for count := 1; len(segments) > 0; count *= 8 {
 		next := segments[:min(count, len(segments))]
 		segments = segments[len(next):]
-		spans, err := w.candidates(ctx, next)
-		if err == nil {
-			err = w.visitBlocks(ctx, spans)
-		}
+		err := w.visitSegments(ctx, next)
 		if err == errEnough {
 			return nil
 		} else if err != nil {
@@ -119,14 +116,13 @@ func (w *blockWalk) segments() (segments []walkSegment) {
 	start, _ := slices.BinarySearchFunc(x.sealed, w.after+1, func(s blockSpan, seq int64) int { return cmp.Compare(s.lastSeq(), seq) })
 	for spans := x.sealed[start:]; len(spans) > 0; {
 		s := walkSegment{number: spans[0].segment(), bounds: spans[0].bounds(), hasTerms: spans[0].segment() != x.open.segment()}
-		count := 0
-		for ; count < len(spans) && spans[count].segment() == s.number; count++ {
-			span := &spans[count]
-			s.bounds.low.timestamp = min(s.bounds.low.timestamp, span.oldest)
-			s.bounds.high = position{max(s.bounds.high.timestamp, span.newest), span.lastSeq()}
-			s.crowded = s.crowded || span.crowded
-		}
+		count, _ := slices.BinarySearchFunc(spans, s.number+1, func(span blockSpan, next int64) int { return cmp.Compare(span.segment(), next) })
 		s.blocks, spans = spans[:count], spans[count:]
+		whole := s.blocks[count-1]
+		for _, span := range s.blocks {
+			whole.oldest, whole.newest, whole.crowded = min(whole.oldest, span.oldest), max(whole.newest, span.newest), whole.crowded || span.crowded
+		}
+		s.bounds.low.timestamp, s.bounds.high, s.crowded = whole.oldest, whole.bounds().high, whole.crowded
 		segments = append(segments, s)
 	}
 	if len(x.open.offsets) > 0 {
@@ -147,8 +143,8 @@ func (w *blockWalk) mayHoldMatches(b bounds) bool {
 // A blockSet says of each block in a segment whether it is in the set.
 type blockSet [segmentBlocks]bool
 
-// candidates returns the blocks of these segments that have to be read, in order.
-func (w *blockWalk) candidates(ctx context.Context, segments []walkSegment) (spans []blockSpan, err error) {
+// visitSegments looks up the terms of several segments at once, and then reads each.
+func (w *blockWalk) visitSegments(ctx context.Context, segments []walkSegment) error {
 	segments = slices.DeleteFunc(segments, func(s walkSegment) bool { return !w.mayHoldMatches(s.bounds) })
 	var withTerms []int64
 	for _, s := range segments {
@@ -162,34 +158,42 @@ func (w *blockWalk) candidates(ctx context.Context, segments []walkSegment) (spa
 		if ranges := termRanges(c); len(ranges) > 0 && len(withTerms) > 0 {
 			sets, err := w.blocksWithTerms(ctx, c, ranges, withTerms)
 			if err != nil {
-				return nil, err
+				return err
 			}
 			mayMeet = append(mayMeet, sets)
 			withTerms = slices.DeleteFunc(withTerms, func(segment int64) bool { return sets[segment] == nil })
 		}
 	}
 	for _, s := range segments {
-		sets := make([]*blockSet, 0, len(mayMeet))
-		if s.hasTerms {
-			for _, bySegment := range mayMeet {
-				sets = append(sets, bySegment[s.number])
-			}
-		}
-		if slices.Contains(sets, nil) && !s.crowded {
-			continue
-		}
-		start := len(spans)
-		for _, span := range s.blocks {
-			lacks := func(set *blockSet) bool { return set == nil || !set[span.number%segmentBlocks] }
-			if span.crowded || !slices.ContainsFunc(sets, lacks) {
-				spans = append(spans, span)
-			}
-		}
-		if w.order != nil {
-			slices.SortFunc(spans[start:], func(a, b blockSpan) int { return w.order(a.bounds(), b.bounds()) })
+		if err := w.visitBlocks(ctx, w.candidates(s, mayMeet)); err != nil {
+			return err
 		}
 	}
-	return spans, nil
+	return nil
+}
+
+// candidates returns the blocks of a segment that have to be read, in order.
+func (w *blockWalk) candidates(s walkSegment, mayMeet []map[int64]*blockSet) (spans []blockSpan) {
+	var sets []*blockSet
+	if s.hasTerms {
+		for _, bySegment := range mayMeet {
+			sets = append(sets, bySegment[s.number])
+		}
+	}
+	lacksATerm := slices.Contains(sets, nil) && !s.crowded
+	if lacksATerm || !w.mayHoldMatches(s.bounds) {
+		return nil
+	}
+	for _, span := range s.blocks {
+		lacks := func(set *blockSet) bool { return set == nil || !set[span.number%segmentBlocks] }
+		if span.crowded || !slices.ContainsFunc(sets, lacks) {
+			spans = append(spans, span)
+		}
+	}
+	if w.order != nil {
+		slices.SortFunc(spans, func(a, b blockSpan) int { return w.order(a.bounds(), b.bounds()) })
+	}
+	return spans
 }
 
 // A termRange is the terms from low to high, both included.
