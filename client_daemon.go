@@ -119,7 +119,22 @@ func (s starter) start(ctx context.Context, flags []string, outdated func(daemon
 // replaceable reports whether d is older than this program, and is this
 // program's to stop. A service manager's daemon would only come back as it was.
 func (s starter) replaceable(d daemonRecord) bool {
-	return d.Level < apiLevel && d.PID > 0 && startedByCommand(s.home, d)
+	return d.Level < apiLevel && d.PID > 0 && startedByCommand(s.home, d) && s.roomLacking() == 0
+}
+
+// roomLacking returns how many more bytes an upgrade needs for its copy of the
+// database. An old daemon that records is better than a new one that cannot start.
+func (s starter) roomLacking() int64 {
+	database, statErr := os.Stat(s.home.database())
+	free, err := freeBytes(s.home.path())
+	if statErr != nil || err != nil {
+		return 0
+	}
+	needed := database.Size()
+	if wal, err := os.Stat(s.home.database() + "-wal"); err == nil {
+		needed += wal.Size()
+	}
+	return max(needed-free, 0)
 }
 
 // startedByCommand goes by the one sign that every release has left: only a

@@ -340,9 +340,11 @@ func TestAnUpgradeOnAFullDisk(t *testing.T) {
 	leaveFree(1 << 20)
 	contains(t, h.fails(9, "log"), "free space", "The log is as it was")
 	h.released().ok("verify", "--checkpoint", saved)
+	h.released().ok("daemon", "start")
+	contains(t, h.fails(0, "emit", "goes.to.the.old.daemon"), "MB of disk space for the upgrade")
 	leaveFree(24 << 20)
-	h.ok("log")
-	contains(t, h.ok("verify", "--checkpoint", saved), "ok: 5002 entries")
+	h.ok("keys")
+	contains(t, h.ok("verify", "--checkpoint", saved), "ok: 5003 entries")
 }
 
 func TestAnArchiveNeedsLittleRoom(t *testing.T) {

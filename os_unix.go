@@ -159,3 +159,10 @@ func terminalWidth(f *os.File) int {
 	}
 	return int(size.columns)
 }
+
+// freeBytes returns the room that a folder's disk has for this user.
+func freeBytes(folder string) (int64, error) {
+	var disk syscall.Statfs_t
+	err := syscall.Statfs(folder, &disk)
+	return int64(disk.Bavail) * int64(disk.Bsize), err
+}

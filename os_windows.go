@@ -158,3 +158,16 @@ func terminalWidth(f *os.File) int {
 	kernel.NewProc("GetConsoleScreenBufferInfo").Call(f.Fd(), uintptr(unsafe.Pointer(&info)))
 	return int(info[0])
 }
+
+// freeBytes returns the room that a folder's disk has for this user.
+func freeBytes(folder string) (free int64, err error) {
+	name, err := syscall.UTF16PtrFromString(folder)
+	if err != nil {
+		return 0, err
+	}
+	ok, _, err := kernel.NewProc("GetDiskFreeSpaceExW").Call(uintptr(unsafe.Pointer(name)), uintptr(unsafe.Pointer(&free)), 0, 0)
+	if ok == 0 {
+		return 0, err
+	}
+	return free, nil
+}
