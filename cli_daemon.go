@@ -42,7 +42,8 @@ func (c *cli) reportRunning(ctx context.Context, h home, d daemonRecord) error {
 		text += fmt.Sprintf(", after %d that are archived", size.Archived)
 	}
 	if d.Level < apiLevel {
-		c.warn("the daemon is older than this command: restart its service, or run `authsome daemon restart`")
+		advice := cmp.Or(c.starter(h).checkRoom(), errors.New("restart its service, or run `authsome daemon restart`"))
+		c.warn("the daemon is older than this command: %v", advice)
 	}
 	return report(c, status, "%s", text)
 }
@@ -109,6 +110,10 @@ func (c *cli) daemonRestart(ctx context.Context, _ []string) error {
 	old, _, err := findDaemon(h)
 	if err != nil {
 		return err
+	}
+	isOlder := old.URL != "" && old.Level < apiLevel
+	if err := c.starter(h).checkRoom(); isOlder && err != nil {
+		return fmt.Errorf("the older daemon goes on running: first %w", err)
 	}
 	if old.URL != "" && !startedByCommand(h, old) {
 		c.warn("the daemon ran in the foreground or as a service. The new one runs in the background, on its own")

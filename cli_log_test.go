@@ -246,7 +246,7 @@ func TestEachQuestionTakesOneCommand(t *testing.T) {
 	}
 	for flags, want := range map[string]string{
 		"--host *.github.com --method POST,PUT,PATCH,DELETE": "403", "--code 401,403": "403 401", "--code 401 --code 403": "403 401",
-		"--event proxy.* --not host=api.anthropic.com --not code=2xx": "403 401", "POST api.github.com/repos": "403", "GET https://api.github.com/repos": "401",
+		"--event proxy.* --not host=api.anthropic.com --not code=2xx": "403 401", "POST api.github.com/repos": "403", "GET https://api.github.com/repos": "401", "GITHUB_TOKEN in body": "200", "body:GITHUB_TOKEN": "200",
 		"status_code=40 other_connections=github": "403 401", "method=get provider=": "401", "--run a1 --code 4xx": "401", "--code 4xx --not run=last": "401", "--run last --identity bot --method GET": "200", "--method GET --not principal=team": "401",
 	} {
 		equal(t, flags, column(h.entries(strings.Fields(flags)...), "status_code"), want)
@@ -306,7 +306,7 @@ func TestAnEmptyOrShortAnswerIsExplained(t *testing.T) {
 	const lasting = ` host=slow.example connection=SLOW run_id=run_a3 timestamp=2026-01-01T00:00:00Z`
 	h.ok(strings.Fields("emit proxy.request_open" + lasting)...)
 	for _, command := range []string{"keys", "hosts"} {
-		contains(t, h.fails(0, command, "--connection", "SLOW"), "does not count 1 call whose end is not recorded")
+		contains(t, h.fails(0, command, "--connection", "SLOW"), "does not count 1 call whose end is not recorded", "slow.example", "not ended")
 		contains(t, h.ok(command, "--json", "--run", "a3"), `":[],"open_calls":1,`)
 	}
 	h.feed(`{"event":"proxy.request_open","host":"slow.example","connection":"SLOW","body_connections":["LEAKED"],"run_id":"run_a3","timestamp":"2026-01-01T00:00:00Z"}`, "emit", "-")

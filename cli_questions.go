@@ -166,6 +166,9 @@ func (c *cli) hosts(ctx context.Context, cl *client, query url.Values) error {
 		t.add(style, cmp.Or(row.Host, "-"), decimal(row.Calls), decimal(row.Failures), decimal(row.Writes),
 			t.localTime(row.First, minuteLayout), t.localTime(row.Last, minuteLayout), note)
 	}
+	for _, host := range answer.OpenHosts {
+		t.add("", cmp.Or(host, "-"), "-", "-", "-", "-", "-", "not ended")
+	}
 	err = printAnswer(c, answer, t, "no recorded call matches")
 	c.warnOfArchives(answer.ArchivedThrough)
 	c.warnOfOpenCalls(answer.OpenCalls)
@@ -195,10 +198,7 @@ func (c *cli) runs(ctx context.Context, query url.Values, o *pageOptions) error 
 	if err != nil {
 		return err
 	}
-	ifEmpty := "no run matches"
-	if len(query) == 0 {
-		ifEmpty = "there is no run yet. Record one with `authsome run -- COMMAND`"
-	}
+	isFiltered := len(query) > 0
 	answer := runsAnswer{Runs: []runRow{}, NextCursor: &o.cursor}
 	for answer.NextCursor != nil && len(answer.Runs) < o.count {
 		query.Set("cursor", *answer.NextCursor)
@@ -220,6 +220,10 @@ func (c *cli) runs(ctx context.Context, query url.Values, o *pageOptions) error 
 		}
 		t.add(style, row.RunID, t.localTime(row.Started, minuteLayout), *cmp.Or(row.Command, new("-")), *cmp.Or(row.Folder, new("-")),
 			decimal(row.Calls), decimal(row.Failures), exit)
+	}
+	ifEmpty := "there is no run yet. Record one with `authsome run -- COMMAND`"
+	if isFiltered || answer.ArchivedThrough > 0 {
+		ifEmpty = "no run matches"
 	}
 	err = printAnswer(c, answer, t, ifEmpty)
 	c.warnOfMore(o, "runs", answer.NextCursor)

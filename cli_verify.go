@@ -105,6 +105,9 @@ func (c *cli) verify(ctx context.Context, paths []string, checkpointFile, keyFla
 	for _, r := range v.unseen {
 		result.Unseen = append(result.Unseen, r.fileName())
 		text += fmt.Sprintf("\nnot checked: %s, in the archive %s, which is not here", seqRange(r.first, r.last), r.fileName())
+		if len(paths) == 0 && exists(h.path(archiveFolder, r.fileName()+restSuffix)) {
+			text += ". Its " + restSuffix + " file is, but cannot be checked alone"
+		}
 	}
 	return report(c, result, "%s", text)
 }
@@ -342,8 +345,10 @@ func copyHome(ctx context.Context, from, to home) error {
 		return err
 	}
 	for _, name := range archives {
-		if name := filepath.Join(archiveFolder, name); exists(from.path(name)) {
-			names = append(names, name)
+		for _, name := range []string{name, name + restSuffix} {
+			if exists(from.path(archiveFolder, name)) {
+				names = append(names, filepath.Join(archiveFolder, name))
+			}
 		}
 	}
 	for _, name := range names {
@@ -432,6 +437,8 @@ func (c *cli) awaitArchive(lines *json.Decoder) (archiveResult, error) {
 			return *message.Result, nil
 		case message.Error == damaged.word:
 			return archiveResult{}, damaged.errorf("%s", message.Detail)
+		case message.Error == conflict.word:
+			return archiveResult{}, conflict.errorf("%s", message.Detail)
 		case message.Progress == nil:
 			return archiveResult{}, (failureKind{message.Error, failed.status, failed.exit}).errorf("%s. %s", message.Detail, goOn)
 		}

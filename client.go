@@ -256,8 +256,8 @@ func (cl *client) whatToRestart() string {
 	if cl.baseURL != "" {
 		return "upgrade and restart the daemon at " + cl.baseURL
 	}
-	if lacking := cl.roomLacking(); lacking > 0 {
-		return fmt.Sprintf("free %d MB of disk space for the upgrade of its database", lacking/1e6+1)
+	if err := cl.checkRoom(); err != nil {
+		return err.Error()
 	}
 	d, _, _ := findDaemon(cl.home)
 	return fmt.Sprintf("restart the service or `authsome daemon serve` that runs as pid %d, or run `authsome daemon restart`", d.PID)

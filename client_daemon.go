@@ -119,22 +119,25 @@ func (s starter) start(ctx context.Context, flags []string, outdated func(daemon
 // replaceable reports whether d is older than this program, and is this
 // program's to stop. A service manager's daemon would only come back as it was.
 func (s starter) replaceable(d daemonRecord) bool {
-	return d.Level < apiLevel && d.PID > 0 && startedByCommand(s.home, d) && s.roomLacking() == 0
+	return d.Level < apiLevel && d.PID > 0 && startedByCommand(s.home, d) && s.checkRoom() == nil
 }
 
-// roomLacking returns how many more bytes an upgrade needs for its copy of the
+// checkRoom fails if the disk is known to lack room for an upgrade's copy of the
 // database. An old daemon that records is better than a new one that cannot start.
-func (s starter) roomLacking() int64 {
+func (s starter) checkRoom() error {
 	database, statErr := os.Stat(s.home.database())
 	free, err := freeBytes(s.home.path())
 	if statErr != nil || err != nil {
-		return 0
+		return nil
 	}
 	needed := database.Size()
 	if wal, err := os.Stat(s.home.database() + "-wal"); err == nil {
 		needed += wal.Size()
 	}
-	return max(needed-free, 0)
+	if needed > free {
+		return fmt.Errorf("free %d MB of disk space for the upgrade of its database", (needed-free)/1e6+1)
+	}
+	return nil
 }
 
 // startedByCommand goes by the one sign that every release has left: only a

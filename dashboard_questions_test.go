@@ -255,6 +255,8 @@ func visitNothingFound(t *testing.T, v *dashboardVisit) {
 	v.d.post(eventAgo("proxy.request_open", time.Minute, `,"host":"socket.example","body_connections":["LEAKED"]`))
 	v.visit("view=keys&connection=LEAKED")
 	v.sees("#notes", "Not counted: 1 call with no recorded end. LEAKED in a body to socket.example")
+	v.visit("view=hosts&connection=LEAKED")
+	v.sees("#notes", "Not counted: 1 call with no recorded end, to socket.example.")
 	v.visit("view=keys&connection=GH")
 	v.click("#notes .warning .link")
 	v.lists("proxy.bypassed")

@@ -342,6 +342,8 @@ func TestAnUpgradeOnAFullDisk(t *testing.T) {
 	h.released().ok("verify", "--checkpoint", saved)
 	h.released().ok("daemon", "start")
 	contains(t, h.fails(0, "emit", "goes.to.the.old.daemon"), "MB of disk space for the upgrade")
+	contains(t, h.fails(1, "daemon", "restart"), "MB of disk space")
+	contains(t, h.fails(0, "daemon", "status"), "running at", "MB of disk space")
 	leaveFree(24 << 20)
 	h.ok("keys")
 	contains(t, h.ok("verify", "--checkpoint", saved), "ok: 5003 entries")

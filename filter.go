@@ -281,7 +281,7 @@ func splitPhrases(texts ...string) (phrases []string) {
 // in any letter case. The index cannot answer that: entries have to be read.
 type textSearch struct {
 	phrases []string // folded
-	asShown bool     // what tables show counts as values too: the request, and each name=value
+	asShown bool     // what tables show counts as values too: shownText, and each name=value
 	negated bool
 }
 
@@ -301,11 +301,28 @@ func (f filter) textMatches(entry value) bool {
 	return !slices.ContainsFunc(f.searches, func(s textSearch) bool { return s.finds(entry) == s.negated })
 }
 
+// shownText returns what rows make of a call's values, with a line for each part.
+func shownText(entry value) (text string) {
+	if path := entry.get("path").text; strings.HasPrefix(path, "/") {
+		code := entry.get("status_code").text // which tables show at either end
+		text = code + " " + entry.get("method").text + " " + entry.get("host").text + path + " " + code
+	}
+	for _, name := range entry.get("body_connections").items {
+		text += "\nbody:" + name.text + " in body"
+	}
+	if kind := entry.get("auth_type").text; kind != "" {
+		text += "\n" + unnamedPrefix + kind
+	}
+	if duration := entry.get("duration_ms").text; duration != "" {
+		text += "\n" + duration + " ms"
+	}
+	return text
+}
+
 func (s textSearch) finds(entry value) bool {
 	var joined string
-	if path := entry.get("path").text; s.asShown && strings.HasPrefix(path, "/") {
-		code := entry.get("status_code").text // which tables show at either end
-		joined = fold(code + " " + entry.get("method").text + " " + entry.get("host").text + path + " " + code)
+	if s.asShown {
+		joined = fold(shownText(entry))
 	}
 	return !slices.ContainsFunc(s.phrases, func(phrase string) bool {
 		isShown := strings.Contains(joined, phrase) || s.asShown && holdsDetail(entry, phrase)
@@ -332,9 +349,9 @@ func (f filter) requiredText() (texts []string) {
 		for _, phrase := range s.phrases {
 			if !s.negated {
 				// Two of them may meet at any of these characters.
-				texts = append(texts, strings.FieldsFunc(phrase, func(r rune) bool { return strings.ContainsRune("/ =", r) })...)
+				texts = append(texts, strings.FieldsFunc(phrase, func(r rune) bool { return strings.ContainsRune("/ =:", r) })...)
 			}
 		}
 	}
-	return texts
+	return slices.DeleteFunc(texts, func(text string) bool { return strings.Contains(unnamedPrefix, text) }) // only shownText has that word
 }

@@ -254,6 +254,8 @@ func (a archiver) move(earlier []archiveRecord, p archivePlan) error {
 	return a.removeRows(p.before, p.last)
 }
 
+const restSuffix = ".rest"
+
 // resume finishes an archive that was recorded. If no row has gone yet, its
 // file may never have got its name. Later, the user may have taken it away or
 // deleted it. Then the rows that are left get a file of their own, and stay
@@ -261,7 +263,7 @@ func (a archiver) move(earlier []archiveRecord, p archivePlan) error {
 func (a archiver) resume(r archiveRecord, removed tree) (done archiveResult, err error) {
 	done = archiveResult{Archived: r.last - r.first + 1, File: new(a.file(r))}
 	rest := archiveRecord{archiveRange: archiveRange{removed.size + 1, r.last}, before: removed, after: r.after}
-	restFile := a.file(r) + ".rest"
+	restFile := a.file(r) + restSuffix
 	switch {
 	case exists(a.file(r)):
 		err = a.readBack(a.file(r), r)
@@ -281,7 +283,7 @@ func (a archiver) resume(r archiveRecord, removed tree) (done archiveResult, err
 			err = a.nameFile(restFile)
 		}
 		err = cmp.Or(err, error(conflict.errorf("%s is missing, and its archive was interrupted: put the file back. In case it is lost for good, "+
-			"what the database still has of it (%s) is now also in %s", a.file(r), seqRange(rest.first, rest.last), restFile)))
+			"what the database still has of it (%s) is now also in %s, and the next archive goes on without the file", a.file(r), seqRange(rest.first, rest.last), restFile)))
 	}
 	if err != nil {
 		return done, err

@@ -241,7 +241,10 @@ func TestAnArchiveThatIsCutShortIsFinished(t *testing.T) {
 		}
 		contains(t, h.ok("archive", "--before", "now"), file, " and ")
 		equal(t, "the rest is kept only if it is needed", exists(file+".rest"), !comesBack)
-		h.ok("verify")
+		equal(t, "verify names it", strings.Contains(h.ok("verify"), ".rest file"), !comesBack)
+		backup := home(t.TempDir())
+		h.ok("backup", string(backup))
+		equal(t, "a backup has it", exists(backup.path("archive", filepath.Base(file)+".rest")), !comesBack)
 	}
 	for step, h := range copies {
 		contains(t, step+h.ok("verify", "--checkpoint", saved), "ok: 900")

@@ -270,9 +270,12 @@ type callCount struct {
 	isNew  bool
 }
 
-// openCalls are those that were announced and have not ended. A call is known
-// by its timestamp, which all of its entries share.
-type openCalls map[int64]bool
+// openCalls are those that were announced and have not ended. A WebSocket may
+// stay open for days, and a key that leaks in it must not go untold so long.
+type openCalls struct {
+	started map[int64]bool // a call is known by its timestamp, which all of its entries share
+	byHost  []*callCount   // of their announcements
+}
 
 // note takes entries in seq order, and returns those that end a call.
 func (open openCalls) note(b *indexBlock, singles []rowGroup) []rowGroup {
@@ -281,26 +284,34 @@ func (open openCalls) note(b *indexBlock, singles []rowGroup) []rowGroup {
 	return slices.DeleteFunc(singles, func(g rowGroup) bool {
 		isOpen := announces[b.columns[eventField].codes[g.row]] == 1
 		if !isOpen {
-			delete(open, g.first)
-		} else if len(open) < most {
-			open[g.first] = true
+			delete(open.started, g.first)
+		} else if len(open.started) < most {
+			open.started[g.first] = true
 		}
 		return isOpen
 	})
 }
 
+// keep returns the entries of the calls that are open.
+func (open openCalls) keep(_ *indexBlock, singles []rowGroup) []rowGroup {
+	return slices.DeleteFunc(singles, func(g rowGroup) bool { return !open.started[g.first] })
+}
+
 // countCalls counts a selection's calls by host, and by key too if byKey is
 // set. It also returns those that are open, and so not counted.
-func (s *store) countCalls(ctx context.Context, sel selection, byKey bool) ([]*callCount, openCalls, error) {
+func (s *store) countCalls(ctx context.Context, sel selection, byKey bool) (counts []*callCount, open openCalls, err error) {
 	sel, start, err := s.focus(ctx, sel)
 	if err != nil {
-		return nil, nil, err
+		return nil, open, err
 	}
-	open := openCalls{}
+	open.started = map[int64]bool{}
 	calls := sel.filter.and(eventField, append([]string{openCallEvent}, callEvents...)...)
-	counts, err := s.countByHost(ctx, sel.where(calls), byKey, open.note)
+	counts, err = s.countByHost(ctx, sel.where(calls), byKey, open.note)
+	if err == nil && len(open.started) > 0 {
+		open.byHost, err = s.countByHost(ctx, sel.where(sel.filter.and(eventField, openCallEvent)), byKey, open.keep)
+	}
 	if err != nil {
-		return nil, nil, err
+		return nil, open, err
 	}
 	return counts, open, s.markNew(ctx, sel, start, counts, byKey)
 }
@@ -413,15 +424,8 @@ func formatMicros(t int64) string { return formatTime(time.UnixMicro(t)) }
 
 func (s *store) keys(ctx context.Context, sel selection) (keysAnswer, error) {
 	counts, open, err := s.countCalls(ctx, sel, true)
-	answer := keysAnswer{Keys: keyRows(counts), OpenCalls: len(open)}
-	if err != nil || len(open) == 0 {
-		return answer, err
-	}
-	// A WebSocket may stay open for days, and a key that leaks in it must not wait for that.
-	counts, err = s.countByHost(ctx, sel.where(sel.filter.and(eventField, openCallEvent)), true, func(_ *indexBlock, singles []rowGroup) []rowGroup {
-		return slices.DeleteFunc(singles, func(g rowGroup) bool { return !open[g.first] })
-	})
-	for _, row := range keyRows(counts) {
+	answer := keysAnswer{Keys: keyRows(counts), OpenCalls: len(open.started)}
+	for _, row := range keyRows(open.byHost) {
 		answer.OpenKeys = append(answer.OpenKeys, openKeyRow{row.keyName, row.Host, row.InBody > 0, row.Last})
 	}
 	return answer, err
@@ -454,7 +458,12 @@ func (s *store) hosts(ctx context.Context, sel selection) (hostsAnswer, error) {
 	for i, c := range counts {
 		rows[i] = hostRow{c.host, c.Count, c.Failures, c.writes, formatMicros(c.first), formatMicros(c.last), c.isNew}
 	}
-	return hostsAnswer{Hosts: rows, OpenCalls: len(open)}, err
+	answer := hostsAnswer{Hosts: rows, OpenCalls: len(open.started)}
+	for _, c := range open.byHost {
+		answer.OpenHosts = append(answer.OpenHosts, c.host)
+	}
+	slices.Sort(answer.OpenHosts)
+	return answer, err
 }
 
 // A runCount is what the index tells of a run.

@@ -223,7 +223,7 @@ func TestTheQuestionsAnswers(t *testing.T) {
 	// That the admin called a.example before is not the user's to know.
 	equal(t, "hosts", user.expect(200, "GET", "/api/audit/hosts?from=2026-01-02", ""), `{"hosts":[`+
 		`{"host":"a.example","calls":1,"failures":1,"writes":1,`+third+`,"new":true},`+
-		`{"host":"b.example","calls":1,"failures":0,"writes":0,`+fourth+`,"new":true}],"open_calls":1,"scope":"principal","last_seq":11}`+"\n")
+		`{"host":"b.example","calls":1,"failures":0,"writes":0,`+fourth+`,"new":true}],"open_calls":1,"open_hosts":["b.example"],"scope":"principal","last_seq":11}`+"\n")
 	const one = `{"run_id":"one","identity":"user","command":"agent","folder":"site","started":"2026-01-02T00:00:00.000000Z","finished":"2026-01-05T00:00:00.000000Z","exit_code":3,`
 	equal(t, "runs", user.expect(200, "GET", "/api/audit/runs", ""), `{"runs":[`+
 		`{"run_id":"two","identity":"user","command":"other","folder":null,"started":"2026-01-06T00:00:00.000000Z","finished":null,"exit_code":null,"calls":0,"failures":0},`+

@@ -52,6 +52,9 @@ func modelFilter(entry value, name, typed string) bool {
 			if name, start, found := strings.Cut(phrase, "="); found {
 				return !slices.ContainsFunc(modelNames(entry, name), func(text string) bool { return strings.HasPrefix(text, start) })
 			}
+			if len(entry.get("auth_type").text) > 0 && strings.Contains("unnamed "+entry.get("auth_type").text, phrase) {
+				return false
+			}
 			return !modelHolds(entry, phrase) && !modelHolds(stringValue(entry.get("host").text+entry.get("path").text), phrase)
 		})
 	case "unsearched":
@@ -131,7 +134,7 @@ func (m *modelLog) question(wanted int) (who int, query url.Values) {
 	filters := [][]string{{"event", "proxy.*", "A.X", "run.started"}, {"provider", "GITHUB", "éA"}, {"connection", "one", "LEAKED", "three"},
 		{"status", "Failure"}, {"run_id", "r2"}, {"identity", "RED", "blue"}, append([]string{"principal_id"}, m.principals...), {"source", "internal"},
 		{"host", "api.example.com", "*.example.com", "h3.example.org,example.com", "*.org"}, {"method", "POST", "post,delete"}, {"status_code", "401,403", "4xx", "200"},
-		{"q", "needle", "éA", "com/user"}, {"words", "needle a", `"a needle"`, "POST example.com/repos", "auth_type=bear", "body_connections=ONE"},
+		{"q", "needle", "éA", "com/user"}, {"words", "needle a", `"a needle"`, "POST example.com/repos", "auth_type=bear", "unnamed", `"unnamed basic"`, "body_connections=ONE"},
 		{"unsearched", "any", "zstd", "tunnel"}, {"from", m.moment(m.random.IntN(12))}, {"to", m.moment(m.random.IntN(12))}}
 	query = url.Values{}
 	for _, choices := range filters {

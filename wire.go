@@ -338,6 +338,7 @@ type hostRow struct {
 type hostsAnswer struct {
 	Hosts     []hostRow `json:"hosts"`
 	OpenCalls int       `json:"open_calls,omitempty"`
+	OpenHosts []string  `json:"open_hosts,omitempty"`
 	readExtent
 }
 
