@@ -119,7 +119,10 @@ func (s starter) start(ctx context.Context, flags []string, outdated func(daemon
 // replaceable reports whether d is older than this program, and is this
 // program's to stop. A service manager's daemon would only come back as it was.
 func (s starter) replaceable(d daemonRecord) bool {
-	return d.Level < apiLevel && d.PID > 0 && startedByCommand(s.home, d) && s.checkRoom() == nil
+	if d.Level >= apiLevel || d.PID <= 0 {
+		return false
+	}
+	return startedByCommand(s.home, d) && s.checkRoom() == nil
 }
 
 // checkRoom fails if the disk is known to lack room for an upgrade's copy of the

@@ -359,7 +359,8 @@ var signatureParameters = map[string]string{
 
 // isKeyHeader adds to the names of secrets those that mean one only in a header.
 func isKeyHeader(name string) bool {
-	return name == "key" || name == "x-honeycomb-team" || hasAnySuffix(name, "auth", "authentication") || isSecretName(name)
+	isKnown := name == "key" || name == "x-honeycomb-team"
+	return isKnown || hasAnySuffix(name, "auth", "authentication") || isSecretName(name)
 }
 
 // pathCredentials returns the credential in the path of a webhook, a bot or

@@ -455,7 +455,8 @@ func isPrinted(word string) bool {
 // isBareSecret leaves NAME=value, JSON and URLs to their own rules.
 func isBareSecret(word string) bool {
 	hasParts := strings.ContainsAny(strings.TrimRight(word, "="), `="`) || strings.Contains(word, "://")
-	return !hasParts && !strings.HasPrefix(word, "$") && !strings.Contains(word, ":$") && looksLikePassword(word)
+	hasVariable := strings.HasPrefix(word, "$") || strings.Contains(word, ":$")
+	return !hasParts && !hasVariable && looksLikePassword(word)
 }
 
 // commandWords are those, besides the programs' names, that some rule for commands needs.

@@ -242,10 +242,11 @@ func (s *secretScan) markColumns(rowEnd, cellEnd string, isHeading func(row, nex
 		from := at + max(0, strings.LastIndex(row, "<tr"))
 		for column, cell := range strings.Split(s.text[from:at+len(row)], cellEnd) {
 			start, content := cellContent(cell)
+			underSecretName := column < len(isSecret) && isSecret[column]
 			if heads {
 				nameStart, nameEnd := lastNameIn(content)
 				isSecret = append(isSecret, isNameOfKey(content, nameStart, nameEnd))
-			} else if column < len(isSecret) && isSecret[column] && looksLikePassword(content) && !isReference(content) {
+			} else if underSecretName && looksLikePassword(content) && !isReference(content) {
 				s.mark(from+start, from+start+len(content))
 			}
 			from += len(cell) + len(cellEnd)
