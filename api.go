@@ -111,6 +111,8 @@ func newAPI(s *store, now func() time.Time, logger *log.Logger, allowHosts []str
 	return a
 }
 
+const readTimeout = 30 * time.Second
+
 // server returns an HTTP server for the API that no slow or idle client can hold.
 func (a *api) server() *http.Server {
 	server := &http.Server{
@@ -120,7 +122,7 @@ func (a *api) server() *http.Server {
 		},
 		Handler:           a.mux,
 		ReadHeaderTimeout: 10 * time.Second,
-		ReadTimeout:       30 * time.Second,
+		ReadTimeout:       readTimeout,
 		WriteTimeout:      2 * time.Minute,
 		IdleTimeout:       time.Minute,
 		MaxHeaderBytes:    32 << 10,

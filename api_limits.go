@@ -64,15 +64,19 @@ func (b *bodyBudget) read(w http.ResponseWriter, r *http.Request, principal stri
 	}
 	text, ended, err := readMore(r.Body, nil, smallBody+1, size)
 	if !ended && err == nil {
-		body := &chargedBody{principal: principal, interrupt: func() { http.NewResponseController(w).SetReadDeadline(time.Now()) }}
+		control := http.NewResponseController(w)
+		body := &chargedBody{principal: principal, interrupt: func() { control.SetReadDeadline(time.Now()) }}
 		release = func() { b.release(body) }
 		for !ended && err == nil {
-			if !b.awaitRoom(body, size-int64(len(text))) {
-				return nil, release, errBusy
+			goesOn := b.awaitRoom(body, size-int64(len(text)))
+			if goesOn {
+				text, ended, err = readMore(r.Body, text, budgetStep, size)
+				goesOn = b.charge(body, int64(len(text)), ended)
 			}
-			text, ended, err = readMore(r.Body, text, budgetStep, size)
-			if !b.charge(body, int64(len(text)), ended) {
-				return nil, release, errBusy
+			if !goesOn {
+				release() // after which nobody interrupts it, so the rest can be read and discarded
+				control.SetReadDeadline(time.Now().Add(readTimeout))
+				return nil, func() {}, errBusy
 			}
 		}
 	}

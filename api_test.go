@@ -460,6 +460,25 @@ func TestStalledBodiesMakeWay(t *testing.T) {
 	}
 }
 
+// Many clients read no answer until they have sent the whole body.
+func TestASenderThatWasCutOffCanFinishAndHearWhy(t *testing.T) {
+	const sent = 6 << 20
+	d := startTestDaemon(t)
+	dial, staller := serveAltered(t, d, func(*http.Server) {}), d.add("user", roleUser).bearer()
+	conns := []net.Conn{stall(dial, staller, sent), stall(dial, staller, sent)}
+	eventually(t, "both have arrived", func() bool { return d.api.bodies.inUse() > 2*(sent-budgetStep) })
+	eventually(t, "a large post gets in", func() bool { return d.do("POST", "/audit/events", largeBody).status == 200 })
+	var statuses []int
+	for _, conn := range conns {
+		for range (maxRequestBytes - sent) >> 10 {
+			_, err := conn.Write(bytes.Repeat([]byte(" "), 1<<10))
+			noError(t, err)
+		}
+		statuses = append(statuses, replyOf(http.ReadResponse(bufio.NewReader(conn), nil)).status)
+	}
+	contains(t, fmt.Sprint(statuses), "503")
+}
+
 func TestOnePrincipalsFeedsDoNotTakeEveryConnection(t *testing.T) {
 	d := startTestDaemon(t)
 	user := d.add("user", roleUser).bearer()
