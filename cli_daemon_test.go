@@ -282,6 +282,26 @@ func TestAnExportThatAProxyEndsEarlyIsAnError(t *testing.T) {
 	}
 }
 
+func TestAnOlderDaemonThatDiesInAnExportIsNoticed(t *testing.T) {
+	h := newTestHome(t).released()
+	var dies, died atomic.Bool
+	proxy := httputil.NewSingleHostReverseProxy(must(url.Parse(h.daemon().URL)))
+	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if died.Load() {
+			w.WriteHeader(http.StatusBadGateway)
+			return
+		}
+		died.Store(dies.Load() && strings.HasSuffix(r.URL.Path, "/export"))
+		proxy.ServeHTTP(w, r)
+	}))
+	defer server.Close()
+	remote := h.with("AUTHSOME_BASE_URL=" + server.URL)
+	remote.program = ""
+	contains(t, remote.fails(0, "export"), "may be incomplete")
+	dies.Store(true)
+	contains(t, remote.fails(1, "export"), "broke off")
+}
+
 func TestThePythonToolsCommandsAreToldApart(t *testing.T) {
 	for _, args := range [][]string{{"login", "github"}, {"logout"}, {"revoke", "github"}, {"help", "login"}} {
 		output := newTestHome(t).fails(2, args...)

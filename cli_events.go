@@ -189,7 +189,7 @@ func (c *cli) export(ctx context.Context, query url.Values, format string) error
 	}
 	if err != nil {
 		c.json = false // the error must not become the export's last line
-		return fmt.Errorf("the export broke off, and what was written is incomplete: %w", err)
+		return fmt.Errorf("the export broke off, and what was written is incomplete: %v", err)
 	}
 	return nil
 }

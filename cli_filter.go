@@ -51,7 +51,7 @@ func (c *cli) declareFilterFlags(flags *flag.FlagSet) url.Values {
 	query := url.Values{}
 	for _, f := range filterFlags {
 		flags.Func(f.name, f.usage, func(text string) error {
-			if strings.Trim(text, ", ") == "" {
+			if text == "" || f.isList && strings.Trim(text, ", ") == "" {
 				c.warn("--%s is empty, so it leaves nothing out", f.name)
 			}
 			if query.Has(f.parameter) && !f.isList {

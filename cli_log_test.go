@@ -305,6 +305,7 @@ func TestAnEmptyOrShortAnswerIsExplained(t *testing.T) {
 	contains(t, h.run("keys", "--run", "a1").stderr, "could not be searched")
 	const lasting = ` host=slow.example connection=SLOW run_id=run_a3 timestamp=2026-01-01T00:00:00Z`
 	h.ok(strings.Fields("emit proxy.request_open" + lasting)...)
+	h.ok("emit", "proxy.request", "host=slow.example", "connection=SLOW", "run_id=another", "timestamp=2026-01-01T00:00:00Z") // ends another call
 	for _, command := range []string{"keys", "hosts"} {
 		contains(t, h.fails(0, command, "--connection", "SLOW"), "does not count 1 call whose end is not recorded", "slow.example", "not ended")
 		contains(t, h.ok(command, "--json", "--run", "a3"), `":[],"open_calls":1,`)

@@ -105,8 +105,8 @@ func (c *cli) verify(ctx context.Context, paths []string, checkpointFile, keyFla
 	for _, r := range v.unseen {
 		result.Unseen = append(result.Unseen, r.fileName())
 		text += fmt.Sprintf("\nnot checked: %s, in the archive %s, which is not here", seqRange(r.first, r.last), r.fileName())
-		if len(paths) == 0 && exists(h.path(archiveFolder, r.fileName()+restSuffix)) {
-			text += ". Its " + restSuffix + " file is, but cannot be checked alone"
+		if rest := h.restFiles(r.last); len(paths) == 0 && rest != nil {
+			text += ". Its end is in " + rest[0] + ", which cannot be checked alone"
 		}
 	}
 	return report(c, result, "%s", text)
@@ -345,7 +345,8 @@ func copyHome(ctx context.Context, from, to home) error {
 		return err
 	}
 	for _, name := range archives {
-		for _, name := range []string{name, name + restSuffix} {
+		r, _ := parseArchiveName(name)
+		for _, name := range append(from.restFiles(r.last), name) {
 			if exists(from.path(archiveFolder, name)) {
 				names = append(names, filepath.Join(archiveFolder, name))
 			}

@@ -256,6 +256,18 @@ func (a archiver) move(earlier []archiveRecord, p archivePlan) error {
 
 const restSuffix = ".rest"
 
+// restFiles returns the names of what resume has saved of the archive that ends at a seq.
+func (h home) restFiles(last int64) (names []string) {
+	files, _ := os.ReadDir(h.path(archiveFolder))
+	for _, file := range files {
+		name, isRest := strings.CutSuffix(file.Name(), restSuffix)
+		if r, ok := parseArchiveName(name); isRest && ok && r.last == last {
+			names = append(names, file.Name())
+		}
+	}
+	return names
+}
+
 // resume finishes an archive that was recorded. If no row has gone yet, its
 // file may never have got its name. Later, the user may have taken it away or
 // deleted it. Then the rows that are left get a file of their own, and stay
@@ -263,12 +275,14 @@ const restSuffix = ".rest"
 func (a archiver) resume(r archiveRecord, removed tree) (done archiveResult, err error) {
 	done = archiveResult{Archived: r.last - r.first + 1, File: new(a.file(r))}
 	rest := archiveRecord{archiveRange: archiveRange{removed.size + 1, r.last}, before: removed, after: r.after}
-	restFile := a.file(r) + restSuffix
+	restFile := a.file(rest) + restSuffix
 	switch {
 	case exists(a.file(r)):
-		err = a.readBack(a.file(r), r)
-		if err == nil {
-			os.Remove(restFile)
+		if err := a.readBack(a.file(r), r); err != nil {
+			return done, err
+		}
+		for _, name := range a.home.restFiles(r.last) {
+			os.Remove(a.home.path(archiveFolder, name))
 		}
 	case removed.size < r.first:
 		err = a.writeFile(r)
@@ -277,6 +291,7 @@ func (a archiver) resume(r archiveRecord, removed tree) (done archiveResult, err
 		}
 	case exists(restFile):
 		done = archiveResult{Archived: rest.last - rest.first + 1, File: &restFile}
+		err = a.readBack(restFile, rest)
 	default:
 		err = a.writeFile(rest)
 		if err == nil {

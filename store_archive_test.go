@@ -235,16 +235,21 @@ func TestAnArchiveThatIsCutShortIsFinished(t *testing.T) {
 		text := must(os.ReadFile(file))
 		noError(t, os.Remove(file))
 		contains(t, h.fails(1, "archive", "--before", formatTime(before)), file+" is missing", "seq 4001 to 9003")
-		equal(t, "what was left", unpacked(t, file+".rest") == strings.SplitAfterN(whole, "\n", 4001)[4000], true)
+		rest := h.path("archive", archiveRange{4001, 9003}.fileName()+".rest")
+		noError(t, os.Truncate(rest, 100))
+		contains(t, h.fails(3, "archive", "--before", formatTime(before)), "was changed")
+		noError(t, os.Remove(rest))
+		h.fails(1, "archive", "--before", formatTime(before))
+		equal(t, "what was left", unpacked(t, rest) == strings.SplitAfterN(whole, "\n", 4001)[4000], true)
 		if comesBack {
 			noError(t, os.WriteFile(file, text, 0o600))
 		}
-		contains(t, h.ok("archive", "--before", "now"), file, " and ")
-		equal(t, "the rest is kept only if it is needed", exists(file+".rest"), !comesBack)
-		equal(t, "verify names it", strings.Contains(h.ok("verify"), ".rest file"), !comesBack)
+		contains(t, h.ok("archive", "--before", "now"), "-000000009003.jsonl.gz", " and ")
+		equal(t, "the rest is kept only if it is needed", exists(rest), !comesBack)
+		equal(t, "verify names it", strings.Contains(h.ok("verify"), filepath.Base(rest)), !comesBack)
 		backup := home(t.TempDir())
 		h.ok("backup", string(backup))
-		equal(t, "a backup has it", exists(backup.path("archive", filepath.Base(file)+".rest")), !comesBack)
+		equal(t, "a backup has it", exists(backup.path("archive", filepath.Base(rest))), !comesBack)
 	}
 	for step, h := range copies {
 		contains(t, step+h.ok("verify", "--checkpoint", saved), "ok: 900")

@@ -6,6 +6,7 @@ package main
 import (
 	"cmp"
 	"context"
+	"hash/maphash"
 	"maps"
 	"math"
 	"slices"
@@ -273,8 +274,20 @@ type callCount struct {
 // openCalls are those that were announced and have not ended. A WebSocket may
 // stay open for days, and a key that leaks in it must not go untold so long.
 type openCalls struct {
-	started map[int64]bool // a call is known by its timestamp, which all of its entries share
-	byHost  []*callCount   // of their announcements
+	started map[callID]bool
+	byHost  []*callCount // of their announcements
+}
+
+// A callID is what the entries of one call share: its start, and a hash of its run and host.
+type callID struct {
+	timestamp int64
+	place     uint64
+}
+
+var callSeed = maphash.MakeSeed()
+
+func (b *indexBlock) callID(row int) callID {
+	return callID{b.timestamps[row], maphash.Comparable(callSeed, [2]string{b.value(runField, row), b.value(hostField, row)})}
 }
 
 // note takes entries in seq order, and returns those that end a call.
@@ -283,18 +296,18 @@ func (open openCalls) note(b *indexBlock, singles []rowGroup) []rowGroup {
 	announces := b.among(eventField, openCallEvent)
 	return slices.DeleteFunc(singles, func(g rowGroup) bool {
 		isOpen := announces[b.columns[eventField].codes[g.row]] == 1
-		if !isOpen {
-			delete(open.started, g.first)
-		} else if len(open.started) < most {
-			open.started[g.first] = true
+		if isOpen && len(open.started) < most {
+			open.started[b.callID(g.row)] = true
+		} else if !isOpen && len(open.started) > 0 {
+			delete(open.started, b.callID(g.row))
 		}
 		return isOpen
 	})
 }
 
 // keep returns the entries of the calls that are open.
-func (open openCalls) keep(_ *indexBlock, singles []rowGroup) []rowGroup {
-	return slices.DeleteFunc(singles, func(g rowGroup) bool { return !open.started[g.first] })
+func (open openCalls) keep(b *indexBlock, singles []rowGroup) []rowGroup {
+	return slices.DeleteFunc(singles, func(g rowGroup) bool { return !open.started[b.callID(g.row)] })
 }
 
 // countCalls counts a selection's calls by host, and by key too if byKey is
@@ -304,7 +317,7 @@ func (s *store) countCalls(ctx context.Context, sel selection, byKey bool) (coun
 	if err != nil {
 		return nil, open, err
 	}
-	open.started = map[int64]bool{}
+	open.started = map[callID]bool{}
 	calls := sel.filter.and(eventField, append([]string{openCallEvent}, callEvents...)...)
 	counts, err = s.countByHost(ctx, sel.where(calls), byKey, open.note)
 	if err == nil && len(open.started) > 0 {
