@@ -273,7 +273,12 @@ func expectBytes(t testing.TB, conn io.Reader, want string) bool {
 	return string(got[:n]) == want
 }
 
-func answerOK(w http.ResponseWriter, _ *http.Request) { io.WriteString(w, "ok") }
+// answerOK reads the body first. Over HTTP/2 an earlier answer ends the stream,
+// and it is then chance how much of the body the client sends.
+func answerOK(w http.ResponseWriter, r *http.Request) {
+	io.Copy(io.Discard, r.Body)
+	io.WriteString(w, "ok")
+}
 
 func TestSidecarTakesOnlyItsPassword(t *testing.T) {
 	rig := newSidecarRig(t, nil)
