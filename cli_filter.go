@@ -9,6 +9,7 @@ import (
 	"errors"
 	"flag"
 	"fmt"
+	"maps"
 	"net/http"
 	"net/url"
 	"os"
@@ -226,8 +227,8 @@ func findRun(ctx context.Context, cl *client, text string, query url.Values) (st
 		return text, err
 	}
 	if fold(text) == "last" {
-		started, err := newestEntry(ctx, cl, url.Values{"event": {"run.started"}, "identity": query["identity"], "principal_id": query["principal_id"]})
-		return cmp.Or(started.get("run_id").text, text), err
+		id, err := findLastRun(ctx, cl, url.Values{"identity": query["identity"], "principal_id": query["principal_id"]})
+		return cmp.Or(id, text), err
 	}
 	for _, start := range []string{text, "run_" + text} {
 		found, err := call[runsAnswer](ctx, cl, http.MethodGet, "/api/audit/runs?limit=2&run_prefix="+url.QueryEscape(start), nil)
@@ -241,6 +242,22 @@ func findRun(ctx context.Context, cl *client, text string, query url.Values) (st
 		}
 	}
 	return text, nil
+}
+
+// findLastRun looks for the newest start, which is quick. If all starts are
+// archived, or the runs were posted without any, it has the runs counted.
+func findLastRun(ctx context.Context, cl *client, whose url.Values) (string, error) {
+	starts := maps.Clone(whose)
+	starts.Set("event", "run.started")
+	started, err := newestEntry(ctx, cl, starts)
+	if id := started.get("run_id").text; err != nil || id != "" {
+		return id, err
+	}
+	found, err := call[runsAnswer](ctx, cl, http.MethodGet, "/api/audit/runs?limit=1&"+whose.Encode(), nil)
+	if err != nil || len(found.Runs) == 0 {
+		return "", err
+	}
+	return found.Runs[0].RunID, nil
 }
 
 // newestEntry returns null if no entry matches.

@@ -319,4 +319,6 @@ func TestAnEmptyOrShortAnswerIsExplained(t *testing.T) {
 	h.ok("archive", "--before", "now")
 	contains(t, h.fails(0, "log", "--host", "paste.example"), "no entry outside the archives matches --host paste.example")
 	equal(t, "speaks of flags that were not given", strings.Contains(h.fails(0, "keys", "--as", "bot"), "--host"), false)
+	h.ok("emit", "proxy.request", "host=late.example", "run_id=run_a2")
+	contains(t, h.fails(0, "hosts", "--run", "last"), "late.example", "are archived")
 }
