@@ -43,6 +43,9 @@ func startTestReceiver(t *testing.T, script ...http.HandlerFunc) *testReceiver {
 			answer(w, request)
 		} else if err == nil {
 			r.bodies = append(r.bodies, otlpBodies(body)...)
+			// The answer leaves under the lock, so that what a test sees as received has been acknowledged.
+			w.Header().Set("Content-Length", "0")
+			http.NewResponseController(w).Flush()
 		}
 	}))
 	t.Cleanup(r.Close)
