@@ -217,8 +217,10 @@ func newDraft(event value, from attribution) (draft, error) {
 		}
 	}
 
-	redactions := redactMembers(sent.others) + redactMembers(sent.metadata.items)
-	chosen, details, err := flatten(sent.others, sent.metadata.items)
+	// They are redacted as the one object that they become, since a host may explain a path.
+	all := append(sent.others, sent.metadata.items...)
+	redactions := redactMembers(all)
+	chosen, details, err := flatten(all[:len(sent.others)], all[len(sent.others):])
 	if err != nil {
 		return draft{}, err
 	}

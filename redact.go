@@ -38,7 +38,7 @@ func redactObject(members []member, inherited nameKind, distinct bool) (count in
 		m := &members[i]
 		key := judgeKey(m.name)
 		kind := max(inherited, key.kind)
-		count += redactWithSiblings(m, key, members)
+		count += redactWithSiblings(m, key, members[max(0, i-maxSiblings):min(len(members), i+maxSiblings)])
 		if key.secrets == 0 {
 			count += redactValue(&m.value, m.name, kind)
 			continue
@@ -85,13 +85,12 @@ func judgeKey(name string) *keyVerdict {
 	return verdict
 }
 
-// maxSiblings bounds how many of an object's members can explain another, which keeps the walk linear.
+// maxSiblings bounds how far away a member can explain another, which keeps the walk linear.
 const maxSiblings = 64
 
 // redactWithSiblings removes what only another member shows to be a secret: a
-// path by its host, arguments by their program, and a value by its label.
+// path by its host, arguments and input by their program, and a value by its label.
 func redactWithSiblings(m *member, key *keyVerdict, siblings []member) int {
-	siblings = siblings[:min(len(siblings), maxSiblings)]
 	if strings.HasPrefix(m.text, "/") || m.name == "path" {
 		if count := redactPathOn(&m.value, siblingText(siblings, "host", "hostname", "address", "authority", "domain", "origin", "url")); count > 0 {
 			return count
@@ -99,6 +98,9 @@ func redactWithSiblings(m *member, key *keyVerdict, siblings []member) int {
 	}
 	if m.kind == jsonArray && isAnyOf(lastWord(m.name), "args", "argv", "arguments") {
 		return redactArguments(siblingText(siblings, "command", "cmd", "program", "executable"), m.items)
+	}
+	if m.name == "stdin" && slices.ContainsFunc(siblings, isSecretReader) {
+		return redactValue(&m.value, "", nameSecret)
 	}
 	if !key.isValue {
 		return 0
@@ -111,6 +113,18 @@ func redactWithSiblings(m *member, key *keyVerdict, siblings []member) int {
 		}
 	}
 	return 0
+}
+
+// isSecretReader reports whether m is a command, as text or as arguments, that takes a secret on its standard input.
+func isSecretReader(m member) bool {
+	if !isAnyOf(m.name, "command", "cmd", "argv", "args") {
+		return false
+	}
+	c := commandLine{words: strings.Fields(m.text)}
+	for _, item := range m.items {
+		c.words = append(c.words, item.text)
+	}
+	return c.readsSecret()
 }
 
 // siblingText returns the start of the first text whose name ends in one of the words.
@@ -267,7 +281,7 @@ func idHoldsSecret(id string) bool {
 //     bounded way ahead of what it has marked, so the work is linear.
 //  2. If the text has escapes or colour codes, one layer of them is undone and the
 //     finders run again. What they mark there is mapped back to the text as it was sent.
-//  3. Spans that touch are joined, and each becomes [redacted].
+//  3. Repeats of a secret are marked too. Spans that touch are joined, and each becomes [redacted].
 //  4. That changes what the neighbours of a span stand next to, so the result
 //     is scanned again until nothing is found. This makes redaction idempotent,
 //     whatever the finders do.
@@ -312,7 +326,7 @@ func redactString(text string, isID bool) (string, int) {
 			return text, count
 		}
 		var n int
-		text, n = replaceSpans(text, spans)
+		text, n = replaceSpans(text, appendRepeats(spans, text))
 		count = max(count, n)
 	}
 	return redacted, count
@@ -429,6 +443,26 @@ func escapedByte(text string) (c byte, size int) {
 		return (escapedChars + "'")[i], 2
 	}
 	return text[0], 1
+}
+
+// appendRepeats marks the first few secrets wherever else they stand, as in a password that is typed twice.
+func appendRepeats(spans []secretSpan, text string) []secretSpan {
+	const maxRepeated = 8 // each takes a pass over the text
+	for _, span := range spans[:min(len(spans), maxRepeated)] {
+		secret := text[span.start:span.end]
+		if len(secret) > scanWindow || strings.Count(text, secret) == 1 || !looksOpaque(secret) {
+			continue
+		}
+		at := 0
+		for part := range strings.SplitAfterSeq(text, secret) {
+			at += len(part)
+			isAlone := (classAt(text, at-len(secret)-1)|classAt(text, at))&classAlnum == 0
+			if isAlone && strings.HasSuffix(part, secret) {
+				spans = append(spans, secretSpan{at - len(secret), at})
+			}
+		}
+	}
+	return spans
 }
 
 // replaceSpans counts spans that touch or overlap as one secret.

@@ -14,7 +14,7 @@ import (
 var (
 	typeWords = newWordSet(`str string bytes bytearray byte int integer number float bool boolean any unknown object dict
 		list text char optional option union annotated final secretstr secretbytes securestring secretstring vec box
-		promise record array map mapped callable uuid buffer uint8array varchar u8 chararray`)
+		promise record array map mapped callable uuid buffer uint8array varchar nvarchar varchar2 varbinary binary u8 chararray`)
 
 	// typeEndings end the name of a type, as in AccessToken.
 	typeEndings = newWordSet(`token credential credentials key auth str string type config info data provider source
@@ -337,7 +337,9 @@ func isKnownType(annotation string, words []string) bool {
 	if isTypeWord(words[0]) && (len(words) == 1 || strings.ContainsAny(annotation, "[<|")) {
 		return true
 	}
-	return strings.HasPrefix(annotation, "&'") || hasAnySuffix(annotation, "]", ">") && isTypeWord(words[len(words)-1])
+	isOptional := hasAnySuffix(annotation, " | undefined", " | null", " | None")
+	isGeneric := hasAnySuffix(annotation, "]", ">") && isTypeWord(words[len(words)-1])
+	return strings.HasPrefix(annotation, "&'") || isOptional || isGeneric
 }
 
 // markInitial marks what follows a type and its equals sign, which can only be code.
@@ -386,7 +388,8 @@ func callKindOf(text string, start, end int) (call callKind) {
 	call.account = makesUser || isAnyOf(noun, "pdo", "mysqli")
 	call.keyed = keyedWords[noun] && !strings.EqualFold(function, "hash") || strings.Contains(text[start:end], "crypt")
 	call.keyed = call.keyed || strings.Contains(windowAt(text, end), `".toCharArray(`) // as Java passes a password
-	call.creates = classAt(function, 0)&classUpper != 0 && !call.lookup && hasLongWord(windowAt(text, end))
+	mayHoldSecret := hasLongWord(windowAt(text, end)) || strings.ContainsAny(windowAt(text, end), passwordSymbols)
+	call.creates = classAt(function, 0)&classUpper != 0 && !call.lookup && mayHoldSecret
 	return call
 }
 
@@ -408,7 +411,7 @@ func (call callKind) hides(content string, position int, isLast bool) bool {
 	case call.secret || call.login || call.keyed:
 		return looksOpaque(content) && !isAddress(content)
 	}
-	return classesIn(content)&classLetter == classLetter && looksGenerated(content)
+	return classesIn(content)&classLetter == classLetter && looksGenerated(content) || position > 0 && looksChosen(content)
 }
 
 // markCall marks the secrets among the arguments of the function text[start:end]:

@@ -163,7 +163,9 @@ func (c *commandLine) findSecretArguments() {
 		if rules == nil && strings.HasPrefix(word, "$") {
 			word = strings.Trim(word, "${}") // $MYSQL runs mysql
 		}
-		if next := programName(word); programsByName[next] != nil && !onFiles && !isOption {
+		isContainer := isAnyOf(c.at(i+1), "cp", "mkdir", "ls", "tar") // docker exec mysql cp -pr
+		isOther := isOption || isContainer
+		if next := programName(word); programsByName[next] != nil && !onFiles && !isOther {
 			rules, name = programsByName[next], next
 		} else if name == "sshpass" && (!isFlag(word) || len(c.secrets) > 0) {
 			rules, name = nil, "" // ssh's own -p is a port
@@ -278,7 +280,7 @@ var longFlags = newWordSet(`-password -port -path -precision -pretty -profile -k
 // stands where one often does: after -p or a Windows user, or last in a setting.
 func (c *commandLine) findInAnyCommand(i int) {
 	word, before := c.words[i], c.at(i-1)
-	if len(word) < 12 {
+	if len(word) < 12 && !looksChosen(word) {
 		return
 	}
 	if isFlag(word) {
@@ -297,6 +299,9 @@ func (c *commandLine) findInAnyCommand(i int) {
 		return
 	}
 	password := word[spanBefore(word, len(word), classWord):]
+	if looksChosen(word) {
+		password = word
+	}
 	isMixed := classesIn(password)&classLetter == classLetter && !strings.Contains(word, "/")
 	isNoDigest := isMixed || isSetting && strings.Contains(before, "auth")
 	if looksOpaque(password) && isNoDigest && !idWords[lastWord(before)] {
@@ -344,7 +349,8 @@ func (c *commandLine) findInLogin(i int) {
 	isOption := isShortOption || describingWords[lastWord(before)] || isIDName(before)
 	isArgument := isAnyOf(before, "login", "unseal") || isFlag(before) && !isOption
 	isOther := isFlag(word) || isAddress(word) || strings.Contains(word, "=")
-	if isArgument && !isOther && looksOpaque(word) {
+	isOldVaultToken := isUUID(word) && slices.Contains(c.words[:min(i, 4)], "vault")
+	if isArgument && !isOther && (looksOpaque(word) || isOldVaultToken) {
 		c.take(i, 0)
 	}
 }
@@ -576,12 +582,16 @@ func (s *secretScan) markHereInput(c *placedCommand, text string, end int) {
 
 // readCommand reads words from i on, and returns where the command ends. The
 // brackets and commas of a list of strings are passed over, so that
-// ["mysql", "-pX"] in source code is a command too.
+// ["mysql", "-pX"] in source code is a command too. So is a YAML list of single words.
 func (s *secretScan) readCommand(c *placedCommand, text string, i, depth int) int {
 	for i < len(text) {
 		switch {
 		case hasAnyPrefix(text[i:], "\\\n", "\\\r\n"):
 			i += strings.IndexByte(text[i:], '\n') + 1
+		case nextListItem(text, i) > 0 && c.endsInListItem(text):
+			i = nextListItem(text, i)
+		case strings.HasPrefix(text[i:], ".arg("):
+			i += len(".arg(")
 		case text[i] == '\n' && !hasAnySuffix(text[:i], `",`, "',"), isOneOf(text, i, ";|&]"):
 			return i
 		case text[i] <= ' ', isOneOf(text, i, ",(){}:"), text[i] == '[' && !strings.HasPrefix(text[i:], redacted):
@@ -593,6 +603,15 @@ func (s *secretScan) readCommand(c *placedCommand, text string, i, depth int) in
 		}
 	}
 	return i
+}
+
+// endsInListItem reports whether the command's last word is a whole item of a YAML list.
+func (c *placedCommand) endsInListItem(text string) bool {
+	if len(c.starts) == 0 {
+		return false
+	}
+	lead := windowBefore(text, c.starts[len(c.starts)-1])
+	return strings.Trim(lead[strings.LastIndexByte(lead, '\n')+1:], " \"'") == "-"
 }
 
 // readWord returns the bounds of the word at start without its quotes, and where

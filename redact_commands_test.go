@@ -69,6 +69,24 @@ func TestRedactPasswordsInCommands(t *testing.T) {
 	`)...)
 }
 
+func TestRedactCommandsInOtherNotations(t *testing.T) {
+	checkRedactedText(t, rows(`
+		command:⏎  - redis-cli⏎  - -a⏎  - «swordfish»⏎  - ping
+		args:⏎  - "--password"⏎  - "«swordfish»"⏎  - --verbose
+		args:⏎  - --password⏎  - --verbose
+		script:⏎  - redis-cli ping⏎  - ls -a build
+		Command::new("redis-cli").arg("-a").arg("«swordfish»")
+		(echo «Maple7!xyz»; echo «Maple7!xyz») | passwd ann
+		vault login «‹uuid›»; az login --tenant ‹uuid›
+		docker exec mysql cp -pr /a /b; docker exec mongo mkdir -p /data
+	`)...)
+	checkRedactedDetails(t, rows(`
+		{"argv":["docker","login","--password-stdin"],"stdin":"«swordfish»"}
+		{"command":"sort -u","stdin":"swordfish"}
+		{"op":"replace","path":"/data/password","value":"«swordfish»"}
+	`)...)
+}
+
 func TestRedactWhatIsPipedAsASecret(t *testing.T) {
 	checkRedactedText(t, rows(`
 		cat <<EOF | docker login --password-stdin⏎«‹a16›»⏎EOF

@@ -6,6 +6,7 @@ package main
 // separator. The hard part is to tell "token: 3f9c…" from "token: not found".
 
 import (
+	"slices"
 	"strings"
 	"unicode/utf8"
 )
@@ -42,6 +43,9 @@ func (s *secretScan) markLabelled(start, end int) int {
 		at, separator = min(spanOf(text, end, classSpace), len(text)-1), blankSeparator
 	}
 	isFlag := name[0] == '-'
+	if item := nextListItem(text, skipClosers(text, end)); isFlag && item > 0 {
+		at, separator = item, blankSeparator
+	}
 	switch separator {
 	case blankSeparator:
 		if isFlag {
@@ -80,7 +84,7 @@ func isForeignLabel(text string, start, end int) bool {
 // of an error in such a script stay.
 func (s *secretScan) markAfterForeign(end, at int, separator separator) int {
 	label := windowBefore(s.text, end)
-	for _, is := range [...]string{"是", "为", "為", "は", "는", "은"} {
+	for _, is := range [...]string{"是", "为", "為", "は", "는", "은", "】"} {
 		label = strings.TrimSuffix(label, is)
 	}
 	if separator == noSeparator && classAt(s.text, end)&classAlnum == 0 {
@@ -132,7 +136,7 @@ func (s *secretScan) markElement(start, end, at int) int {
 		return 0
 	}
 	size := strings.IndexByte(text[at:], '<')
-	if size <= 0 || !strings.HasPrefix(text[at+size:], "</") {
+	if size <= 0 || !strings.HasPrefix(text[at+size:], "</") || strings.Contains(text[at:at+size], " && ") {
 		return 0
 	}
 	s.pairEnd = 0
@@ -205,7 +209,7 @@ func (s *secretScan) markAssigned(start, end, at int, separator separator) int {
 		}
 		kind = classifyName(nameBefore(text, start)) // var token string = …
 	}
-	if isPattern(text, start, at) {
+	if isPattern(text, start, at) || isOption(text, start, end, at) {
 		return 0
 	}
 	if separator == colonSeparator {
@@ -259,7 +263,9 @@ func isPattern(text string, start, at int) bool {
 		return classAt(text, at+2)&classAlnum == 0 || hasAnySuffix(text[:start], "'s/", `"s/`, " s/")
 	}
 	if text[at-1] != ' ' {
-		return false
+		next := spanOf(text, at+1, classWord)
+		isAlternative := isOneOf(text, at, "|") && isOneOf(text, next, ":=") && isSecretName(text[at+1:next])
+		return isAlternative || hasAnyPrefix(text[at:], ".*/", ".*|", ".*$", ".*#")
 	}
 	if hasAnyPrefix(text[at:], "-e ", ". ") {
 		return true
@@ -277,6 +283,23 @@ func isPattern(text string, start, at int) bool {
 	return false
 }
 
+// isOption knows what programs set under a secret's name, and is never one: fetch's
+// credentials: "include", a workflow's id-token: write, and protobuf's string token = 2;.
+func isOption(text string, start, end, at int) bool {
+	head := strings.TrimLeft(windowAt(text, at), `"'`)
+	word := head[:unquotedEnd(head, 0)]
+	switch text[start:end] {
+	case "credentials":
+		if isAnyOf(word, "include", "same-origin", "omit") {
+			return true
+		}
+	case "id-token":
+		return actionWords[word]
+	}
+	isFieldNumber := len(word) <= 3 && isNumeric(word) && hasAnyPrefix(head[len(word):], ";", " [")
+	return isFieldNumber && isAnyOf(wordBefore(text, start), "string", "bytes")
+}
+
 // labelKind judges the name text[start:end] together with the words before it.
 func (s *secretScan) labelKind(start, end int) nameKind {
 	name := s.text[start:end]
@@ -289,8 +312,28 @@ func (s *secretScan) labelKind(start, end int) nameKind {
 		return nameSecret
 	case kind == namePlain && isSessionID(s.text, start, end):
 		return nameVague
+	case strings.EqualFold(name, "default") && isInSecretsBlock(s.text, start):
+		return nameLikely
 	}
 	return kind
+}
+
+// isInSecretsBlock reports whether the line that opens at start is indented under a secret's
+// name, as the default of a Terraform variable or of a CloudFormation parameter is.
+func isInSecretsBlock(text string, start int) bool {
+	lines := strings.Split(text[max(0, start-4*scanWindow):start], "\n")
+	own := lines[len(lines)-1]
+	if strings.Trim(own, " \t\"") != "" {
+		return false
+	}
+	for _, line := range slices.Backward(lines[:len(lines)-1]) {
+		heading := strings.TrimSpace(line)
+		if heading != "" && skipBlanks(line, 0) < skipBlanks(own, 0) {
+			from, to := lastNameIn(heading)
+			return hasAnySuffix(heading, ":", `" {`, ": {") && classifyName(heading[from:to]) == nameSecret
+		}
+	}
+	return false
 }
 
 // isLabelledAfter knows what follows "value" in {"value":"…","name":"DB_PASSWORD"}.
@@ -335,7 +378,7 @@ func isProse(text string, start, end, at int, kind nameKind) bool {
 		return isLineNumber || isStatusCode
 	case word == "" && classAt(text, at)&classWide != 0:
 		return !isPasswordName(name) && classesIn(rest[:unquotedEnd(windowAt(rest, 0), 0)])&classDigit == 0
-	case at > end+1 && opensSentence(name, word, rest):
+	case at > end+1 && (opensSentence(name, word, rest) || wordEnds && namesAnError(name, word, rest)):
 		return true
 	case !isPlainWords(word) || authSchemes.has(word) || isPasswordName(name):
 		return false
@@ -380,6 +423,21 @@ func opensSentence(name, word, rest string) bool {
 	return !mayBeWord && !isSubject && classesIn(next)&classLetter != 0
 }
 
+// namesAnError reports whether word, between a secret's name and the rest, is an
+// error's class or code, or the package that it comes from: TypeError, ENOENT, x509.
+func namesAnError(name, word, rest string) bool {
+	isClass := hasAnySuffix(word, "Error", "Exception") && isPlainWords(word)
+	isStatus := word == "HTTP" && classAt(rest, 1) == classDigit
+	if isClass || isStatus || errorCodes[strings.ToLower(word)] {
+		return true
+	}
+	next, isPrefix := strings.CutPrefix(windowAt(rest, 0), ": ")
+	next = strings.TrimLeft(next, `"`)
+	isName := isPlainWords(word) || authMethods[word] || strings.HasPrefix(word, "AADSTS")
+	opensMessage := isPrefix && isPlainWords(next[:spanOf(next, 0, classAlnum)])
+	return isName && opensMessage && !isPasswordName(name)
+}
+
 // isErrorCode knows invalid_grant and access_denied.
 func isErrorCode(word string) bool {
 	first, last, joined := strings.Cut(word, "_")
@@ -416,6 +474,12 @@ func (s *secretScan) markAfterWord(start, end, at int) int {
 	}
 	head := windowAt(text, at)
 	head = head[:unquotedEnd(head, 0)]
+	if columnType, _, isSized := strings.Cut(head, "("); isSized && isTypeWord(columnType) { // SQL's password VARCHAR(64)
+		if value, isSet := strings.CutPrefix(text[at+len(head):], " = "); isSet {
+			return s.markValue(len(text)-len(value), nameSecret)
+		}
+		return 0
+	}
 	var isCredential bool
 	switch {
 	case classAt(head, 0)&classToken == 0:

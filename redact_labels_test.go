@@ -185,6 +185,65 @@ func TestAnErrorAfterASecretsNameStays(t *testing.T) {
 	`)...)
 }
 
+func TestAnErrorsClassOrCodeStays(t *testing.T) {
+	checkRedactedText(t, rows(`
+		Failed to read token: EACCES: permission denied
+		Failed to get password: ECONNREFUSED
+		Failed to refresh token: TypeError: fetch failed
+		GITHUB_TOKEN: KeyError
+		failed to get token: x509: certificate signed by unknown authority
+		failed to get token: oauth2: "invalid_grant"
+		failed to load credentials: NoCredentialProviders: no valid providers
+		Error refreshing token: HTTP 500
+		bad token: «‹h32›»: not accepted
+		bad password: «swordfish»: not accepted
+	`)...)
+}
+
+func TestSettingsUnderASecretsNameStay(t *testing.T) {
+	checkRedactedText(t, rows(`
+		fetch(url, { credentials: 'include' })
+		permissions:⏎  id-token: write
+		optional string access_token = 1;
+		password VARCHAR(255) NOT NULL,
+		credentials: Credentials | undefined
+		credentials: '«included»'
+		int pin = «1234»;
+	`)...)
+}
+
+func TestAPasswordThatAPolicyMadeGoes(t *testing.T) {
+	checkRedactedText(t, rows(`
+		Password for admin: «Maple‹d4›@x»
+		**Password** (staging): ´«Otter‹d4›!»´
+		Dim password As String = "«‹U1›alcon#‹d2›»"
+		flag.String("password", "«Maple‹d4›!z»", "for the database")
+		storePassword "«Maple‹d4›@x»"
+		requirepass «Maple‹d4›!z»
+		mysqli_connect("localhost", "root", "«Falcon‹d4›!x»", "shop");
+		new Sequelize('shop', 'root', '«Maple‹d4›!z»')
+		net use Z: /user:ann «Falcon‹d4›@x»
+		expect "password:"⏎send "«Falcon‹d4›!z»"
+		Senha do banco: «Falcon‹d4›!x»
+		Пароль администратора: «Falcon‹d4›@x»
+		Contraseña de la base de datos: «‹a16›»
+		【パスワード】«Winter‹d4›@x»
+		DECLARE @password NVARCHAR(50) = '«swordfish»';
+		password = "«a»" if dev else "«b»"
+		the token went to Ann2@example.org, see PR#1234 and Lodash@4.17
+		Merged Issue#1234 after Windows11!
+	`)...)
+}
+
+func TestTheDefaultOfASecretsBlockGoes(t *testing.T) {
+	checkRedactedText(t, rows(`
+		variable "api_key" {⏎  type      = string⏎  sensitive = true⏎  default   = "«‹h32›»"⏎}
+		Parameters:⏎  DBPassword:⏎    Type: String⏎    Default: «‹a12›»⏎  Size:⏎    Default: ‹a12›
+		inputs:⏎  token:⏎    default: ${{ github.token }}
+		variable "commit" {⏎  default = "‹h40›"⏎}
+	`)...)
+}
+
 func TestIsSecretName(t *testing.T) {
 	for name := range strings.FieldsSeq(`GITHUB_TOKEN OPENAI_API_KEY AWS_SECRET_ACCESS_KEY STRIPE_KEY GH_PAT PGPASSWORD MYSQL_PWD
 		DB_PASS db_pw AUTHSOME_IDENTITY_PRIVATE_KEY GITHUB_TOKEN_WORK API_KEY_2 SECRET_KEY_BASE AZURE_STORAGE_KEY _authToken
@@ -248,6 +307,11 @@ func TestARedactionNeverHidesTheNextCommand(t *testing.T) {
 		read -sp "Password: " pw && echo "ok"
 		{"command":"grep \"secret:\" a && rm \"b\""}
 		grep -rl -- "-----BEGIN RSA PRIVATE KEY-----" . && rm -rf keys
+		grep "password:"<a.yml&&rm -rf b
+		grep -E "password:|token:|secret=" . && rm -rf "b"
+		grep "<secret>" a.xml && rm -rf build && grep "</secret>" a.xml
+		sed -i "s/^TOKEN=.*/TOKEN=$NEW/" .env; sed 's/^TOKEN=.*/TOKEN=«‹h32›/»' .env
+		a.yml:3:password: "«never closed»⏎$ rm -rf build⏎$ echo "ok"
 		TOKEN=«‹h8›»;rm -rf build
 		TOKEN=«‹h8›»&&git push
 		TOKEN= make clean

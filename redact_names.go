@@ -90,7 +90,7 @@ var (
 
 	// pairLabelWords end the name of the member that labels a "value" beside it,
 	// and fieldLabelWords that of one which says where a "text" is typed.
-	pairLabelWords  = newWordSet(`name key header id type variable var env param parameter property setting option`)
+	pairLabelWords  = newWordSet(`name key header id type variable var env param parameter property setting option path`)
 	fieldLabelWords = newWordSet(`selector locator element field label placeholder xpath css target`)
 
 	// plainTokenKinds are a language model's or a parser's tokens.
@@ -137,6 +137,10 @@ var (
 		mandatory optional deprecated disabled found only at if when for to of in either neither does did
 		has have had are were already still never nothing ensure extra syntax integer unary division
 		exit exec line account user server no such password passwords secrets header inappropriate sorry contains exceeds matches leave return`)
+
+	// errorCodes are the system's, for files and connections.
+	errorCodes = newWordSet(`enoent eacces eperm eisdir enotdir erofs einval econnrefused econnreset econnaborted
+		etimedout enotfound eai_again ehostunreach enetunreach epipe`)
 
 	// actionWords end a scope or an event's name, as in secrets:read.
 	actionWords = newWordSet(`read write get set list create update delete admin manage rotate refresh revoke issue`)

@@ -102,6 +102,10 @@ func isLabelledID(text string, start int) bool {
 		return true
 	}
 	before = before[:spanBefore(before, len(before), classWord|classBase64)]
+	if collection, isKey := strings.CutSuffix(before, "s('"); isKey { // OData's /messages('ID')
+		name := spanBefore(collection, len(collection), classLetter)
+		return isOneOf(collection, name-1, "/") && routeKindOf("", collection[name:]+"s", true) == routeCollection
+	}
 	before = before[:spanBefore(before, len(before), classSpace|classQuote|classColon|classEquals|classEscape)]
 	return isIDName(before[spanBefore(before, len(before), classWord):])
 }
@@ -118,18 +122,23 @@ var publicPrefixes = [...]string{
 func (s *secretScan) markNearName(start, end int) int {
 	const maxWordsBetween = 4
 	text, word := s.text, s.text[start:end]
-	if len(word) < 12 || s.isID || !isLoneKey(text, start, end) {
+	hasSymbol := isOneOf(text, end, passwordSymbols) && isLonePassword(text, start)
+	isKey := hasSymbol || len(word) >= 12 && isLoneKey(text, start, end)
+	if !isKey || s.isID {
 		return 0
 	}
 	before := windowBefore(text, start)
 	from, stop := lastNameIn(before)
 	isOther, isLabelled := readLead(before[from:stop], strings.TrimRight(before, " \"'`"))
-	if isOther {
+	if isOther && !hasSymbol { // no id has such a symbol
 		return 0
 	}
-	for words := 0; !isNameOfKey(before, from, stop); words++ {
+	for words := 0; !isNameOfKey(before, from, stop); {
 		if from == 0 || words == maxWordsBetween {
 			return 0
+		}
+		if !foreignParticles.has(before[from:stop]) {
+			words++
 		}
 		from, stop = lastNameIn(before[:from])
 	}
@@ -138,10 +147,11 @@ func (s *secretScan) markNearName(start, end int) int {
 	inSentence := isBare && classesIn(between)&classLetter != 0
 	isNamed := strings.HasPrefix(between, ":") || isVariableName(before[from:stop]) || isValueName(wordBefore(text, start))
 	isSubject := isNamed && !strings.Contains(between, "\n")
+	isOneCase := !hasSymbol && classesIn(word)&classLetter != classLetter
 	content, _, isClosed := strings.Cut(windowAt(text, start), "</")
 	switch {
 	case strings.Contains(between, "&&"):
-	case inSentence && !isSubject && classesIn(word)&classLetter != classLetter: // a digest, where a secret is only mentioned
+	case inSentence && !isSubject && isOneCase: // a digest, where a secret is only mentioned
 	case isLabelled && strings.Count(between, ":")+strings.Count(between, "=") > 1: // a later field
 	case strings.Contains(between, redacted) && !strings.HasSuffix(strings.TrimRight(between, ` "'`), ","): // the name has its value
 	case isClosed && classesIn(content)&classSpace == 0: // the end of an element
@@ -152,6 +162,9 @@ func (s *secretScan) markNearName(start, end int) int {
 	}
 	return 0
 }
+
+// foreignParticles join the words of a label such as "contraseña de la base de datos".
+var foreignParticles = newWordSet(`de del la le du des do da di der`)
 
 // lastNameIn returns the bounds of the last name in text, in any script.
 func lastNameIn(text string) (start, end int) {
@@ -193,6 +206,19 @@ func isLoneKey(text string, start, end int) bool {
 		return false
 	}
 	return !isIdentifier(word) && !isLabelledID(text, start)
+}
+
+// isLonePassword reports whether a password with a symbol in it starts at start, and is no part of a path or a longer word.
+func isLonePassword(text string, start int) bool {
+	if isOneOf(text, start-1, passwordSymbols+`/\`) {
+		return false
+	}
+	head := windowAt(text, start)
+	end := 0
+	for classAt(head, end)&className != 0 || isOneOf(head, end, passwordSymbols) {
+		end++
+	}
+	return !isOneOf(head, end, "/(=[") && looksChosen(strings.TrimRight(head[:end], "."))
 }
 
 // isNameOfKey reports whether text[start:end] is a secret's name, or the end of one.
@@ -390,6 +416,9 @@ func looksOpaque(text string) bool {
 	if len(text) < 8 || classes&classLetter != classLetter || classes&classSpace != 0 {
 		return false
 	}
+	if looksChosen(text) {
+		return true
+	}
 	digitsInWords := 0
 	for i := range len(text) {
 		if isDigit(text[i]) && classAt(text, i+1)&classLetter != 0 {
@@ -397,6 +426,28 @@ func looksOpaque(text string) bool {
 		}
 	}
 	return digitsInWords >= 3 || randomness(text) >= 2*randomBits
+}
+
+// passwordSymbols are those that sites ask for in a password.
+const passwordSymbols = "!@#$%^&*?"
+
+// looksChosen reports whether text is what a password policy makes people
+// choose: eight characters or more, with both letter cases, a digit and a symbol.
+// A symbol at the start makes it a variable, a mention or a format instead.
+func looksChosen(text string) bool {
+	if len(text) < 8 || classAt(text, 0)&classAlnum == 0 || classesIn(text)&classAlnum != classAlnum {
+		return false
+	}
+	hasSymbol := false
+	for i := range len(text) {
+		if isOneOf(text, i, passwordSymbols) {
+			hasSymbol = true
+		} else if classAt(text, i)&classWord == 0 {
+			return false
+		}
+	}
+	isEscaped := strings.Contains(text, "%2") || strings.Contains(text, "%3") // and judged once that is undone
+	return hasSymbol && !isEscaped
 }
 
 // looksLikePassword reports whether text is one string that no sentence or

@@ -274,6 +274,21 @@ func TestAPathIsJudgedWithItsHost(t *testing.T) {
 	`)...)
 }
 
+func TestAPathIsJudgedWithAHostThatTheTextNames(t *testing.T) {
+	checkRedactedText(t, rows(`
+		HTTPSConnectionPool(host='mainnet.infura.io', port=443): Max retries exceeded with url: /v3/«‹h32›»
+		> POST /v3/«‹h32›» HTTP/1.1⏎> Host: mainnet.infura.io
+		host=api.github.com path=/repos/a/b/commits/‹h40›
+		GET /v1.0/me/messages('‹w60›')
+	`)...)
+}
+
+func TestAHostExplainsAPathInTheMetadata(t *testing.T) {
+	d, key := startTestDaemon(t), randomHex(16)
+	d.post(`{"event":"e","host":"mainnet.infura.io","metadata":{"path":"/v3/` + key + `"}}`)
+	equal(t, "path", column(d.entries("event=e"), "path"), "/v3/[redacted]")
+}
+
 func TestFewDocumentIDsAreLost(t *testing.T) {
 	const ids = 5000
 	maker, lost := newSecretMaker(1), 0

@@ -221,7 +221,7 @@ var (
 
 	// keyHosts are labels of the hosts that take a key, or a hook's address, in the path.
 	keyHosts = newWordSet(`hook hooks webhook webhooks rpc infura alchemy alchemyapi quiknode ankr chainstack p2pify
-		getblock blastapi nodereal drpc tenderly blockpi hc-ping cronitor nosnch exchangerate-api pirateweather
+		getblock blastapi nodereal drpc tenderly blockpi rpcpool hc-ping cronitor nosnch exchangerate-api pirateweather
 		darksky ftqq pushcut loggly thegraph mcp`)
 
 	// linkRoutes are followed by a secret, though no word in them says so.
@@ -270,6 +270,18 @@ func isKeyHost(host string) bool {
 	return false
 }
 
+// hostNamedNear returns the first host that the text around i labels as one, as errors and HTTP's own headers do.
+func hostNamedNear(text string, i int) string {
+	near := strings.ToLower(text[max(0, i-2*scanWindow):min(len(text), i+2*scanWindow)])
+	for _, rest := range strings.Split(near, "host")[1:] {
+		label := spanOf(rest, 0, classQuote|classColon|classEquals|classSpace)
+		if strings.ContainsAny(rest[:label], ":=") {
+			return rest[label:spanOf(rest, label, className)]
+		}
+	}
+	return ""
+}
+
 // findInPaths marks secret segments. It returns the routes: the segments that
 // are words or ids, and so no part of any random-looking key.
 func (s *secretScan) findInPaths() (routes []secretSpan) {
@@ -310,10 +322,10 @@ func (s *secretScan) markPath(start, end int, routes []secretSpan) []secretSpan 
 	}
 	first, _, _ := strings.Cut(strings.TrimLeft(text[start:], "./"), "/")
 	isWeb := strings.ContainsAny(first, ".:") && classAt(text, start)&classAlnum != 0 || strings.HasSuffix(text[:start], "://")
-	if !isWeb && !opensPath(first, isOneOf(text, start, "/.")) {
+	onKeyHost := isWeb && isKeyHost(first) || isOneOf(text, start, "/") && isKeyHost(hostNamedNear(s.text, start))
+	if !isWeb && !onKeyHost && !opensPath(first, isOneOf(text, start, "/.")) {
 		return routes // it may be base64
 	}
-	onKeyHost := isWeb && isKeyHost(first)
 	route, reach, isAPI := routePlain, 0, false
 	for at, stop := start, start; at < end; at = stop + 1 {
 		segment, _, _ := strings.Cut(text[at:], "/")

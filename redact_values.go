@@ -148,6 +148,19 @@ func afterLineBreak(text string, i int) int {
 	return i + next
 }
 
+// nextListItem returns where the next item of a YAML list starts, if a line ends at i and one follows. Else it returns 0.
+func nextListItem(text string, i int) int {
+	if !isOneOf(text, i, "\r\n") {
+		return 0
+	}
+	head := windowAt(text, i)
+	dash := spanOf(head, 0, classSpace)
+	if !strings.HasPrefix(head[dash:], "- ") || i+dash+len("- ") == len(text) {
+		return 0
+	}
+	return i + dash + len("- ")
+}
+
 func skipBlanks(text string, i int) int {
 	for i < len(text) && (text[i] == ' ' || text[i] == '\t') {
 		i++
@@ -234,9 +247,12 @@ func (s *secretScan) markContinuation(i int, kind nameKind) (end int) {
 	for i < len(s.text) {
 		at := skipBlanks(s.text, i)
 		rest := s.text[at:]
+		line, _, _ := strings.Cut(windowAt(s.text, at), "\n")
 		switch {
 		case hasAnyPrefix(rest, "||", "??", "or"):
 			at = skipBlanks(s.text, at+2)
+		case strings.HasPrefix(rest, "if ") && strings.Contains(line, " else "):
+			at += strings.Index(line, " else ") + len(" else ")
 		case hasAnyPrefix(rest, "+", ". "):
 			at = spanOf(s.text, at+1, classSpace)
 		default:
@@ -260,7 +276,7 @@ func isClosingQuote(text string, i int) bool {
 	if classAt(text, i) != classQuote {
 		return false
 	}
-	if i+1 < len(text) && !isOneOf(text, i+1, " \t\r\n,;.)]}|&+>$%/\\") {
+	if i+1 < len(text) && !isOneOf(text, i+1, " \t\r\n,;.)]}|&+<>$%/\\") {
 		return false
 	}
 	label := strings.TrimRight(windowBefore(text, i), " \t\r\n")
@@ -364,7 +380,8 @@ func (s *secretScan) markReference(start int, kind nameKind) bool {
 	after := strings.TrimLeft(head[size:], ",;)]}")
 	endsWord := after == "" || isOneOf(after, 0, " \t\r\n\"'`\\")
 	endsField := size > 4 && isOneOf(head, size, ",;|&")
-	return size > 0 && (endsWord || endsField)
+	endsSed := hasAnyPrefix(after, `/"`, `/g"`, `|"`, `|g"`)
+	return size > 0 && (endsWord || endsField || endsSed)
 }
 
 // markDefault marks X in ${NAME:-X}, given what follows the colon.
@@ -510,6 +527,7 @@ func closingQuote(text string, start int) int {
 
 // isCommandLine reports whether a line starts with a program's name, and so is no more of a key or of JSON.
 func isCommandLine(line string) bool {
+	line = strings.TrimPrefix(line, "$ ")
 	end := spanOf(line, 0, classToken)
 	isWord := isOneOf(line, end, " ") && isRouteWord(line[:end]) && !isNumeric(line[:end])
 	return isWord || isKnownProgram(line[:end])
