@@ -41,6 +41,9 @@ func (c *cli) reportRunning(ctx context.Context, h home, d daemonRecord) error {
 	if size.Archived > 0 {
 		text += fmt.Sprintf(", after %d that are archived", size.Archived)
 	}
+	if size.stillHoldsArchived {
+		c.warn("an archive has not finished. If none is running, run `authsome archive` again to get the disk space back")
+	}
 	if d.Level < apiLevel {
 		advice := cmp.Or(c.starter(h).checkRoom(), errors.New("restart its service, or run `authsome daemon restart`"))
 		c.warn("the daemon is older than this command: %v", advice)

@@ -43,7 +43,7 @@ func (c *cli) emit(ctx context.Context, args []string) error {
 	if err != nil {
 		return err
 	}
-	if runID := c.getenv("AUTHSOME_RUN_ID"); runID != "" {
+	if runID := c.getenv(runIDVariable); runID != "" {
 		addRunID(events, runID)
 	}
 	batches := [][]string{events}

@@ -182,7 +182,7 @@ func (c *cli) connectFiltered(ctx context.Context, query url.Values) (*client, e
 			switch {
 			case text == "":
 			case strings.HasSuffix(parameter, "run_id"):
-				text, err = findRun(ctx, cl, text, query)
+				text, err = c.findRun(ctx, cl, text, query)
 			default:
 				text, err = findPrincipalID(ctx, cl, text)
 			}
@@ -194,6 +194,9 @@ func (c *cli) connectFiltered(ctx context.Context, query url.Values) (*client, e
 	}
 	for _, f := range filterFlags {
 		c.warnOfUnknownValues(ctx, cl, f, query[f.parameter])
+	}
+	if id := query.Get("run_id"); id != "" {
+		c.warnOfInnerRuns(ctx, cl, id)
 	}
 	if f, _ := parseFilter(query); f.from >= f.to {
 		c.warn("--since is not before --until, so nothing can match")
@@ -221,13 +224,13 @@ func findPrincipalID(ctx context.Context, cl *client, name string) (string, erro
 
 // findRun returns the id that text stands for: itself, the last run's of the
 // query's identity and principal, or the only one that starts with it.
-func findRun(ctx context.Context, cl *client, text string, query url.Values) (string, error) {
+func (c *cli) findRun(ctx context.Context, cl *client, text string, query url.Values) (string, error) {
 	exact, err := newestEntry(ctx, cl, url.Values{"run_id": {text}})
 	if err != nil || exact.kind != jsonNull {
 		return text, err
 	}
 	if fold(text) == "last" {
-		id, err := findLastRun(ctx, cl, url.Values{"identity": query["identity"], "principal_id": query["principal_id"]})
+		id, err := c.findLastRun(ctx, cl, url.Values{"identity": query["identity"], "principal_id": query["principal_id"]})
 		return cmp.Or(id, text), err
 	}
 	for _, start := range []string{text, "run_" + text} {
@@ -236,6 +239,9 @@ func findRun(ctx context.Context, cl *client, text string, query url.Values) (st
 		case err != nil:
 			return "", err
 		case len(found.Runs) == 1:
+			if id := found.Runs[0].RunID; !strings.HasPrefix(id, "run_") { // a sender's own ids may be numbered
+				c.warn("--run %s is taken for the start of %s", text, id)
+			}
 			return found.Runs[0].RunID, nil
 		case len(found.Runs) > 1:
 			return "", wrongUsage.errorf("--run: more than one run starts like that, such as %s and %s. Give more of the id", found.Runs[0].RunID, found.Runs[1].RunID)
@@ -244,20 +250,59 @@ func findRun(ctx context.Context, cl *client, text string, query url.Values) (st
 	return text, nil
 }
 
+// maxRunDepth ends the way outward, should runs name each other as parents.
+const maxRunDepth = 16
+
 // findLastRun looks for the newest start, which is quick. If all starts are
 // archived, or the runs were posted without any, it has the runs counted.
-func findLastRun(ctx context.Context, cl *client, whose url.Values) (string, error) {
+//
+// A run that another started is not the user's last one. So it goes outward,
+// though not into the run that this command is in.
+func (c *cli) findLastRun(ctx context.Context, cl *client, whose url.Values) (string, error) {
 	starts := maps.Clone(whose)
 	starts.Set("event", "run.started")
-	started, err := newestEntry(ctx, cl, starts)
-	if id := started.get("run_id").text; err != nil || id != "" {
-		return id, err
+	var last string
+	for range maxRunDepth {
+		started, err := newestEntry(ctx, cl, starts)
+		if err != nil {
+			return "", err
+		}
+		last = cmp.Or(started.get("run_id").text, last)
+		parent := started.get("parent_run_id").text
+		if parent == "" || parent == c.getenv(runIDVariable) {
+			break
+		}
+		starts.Set("run_id", parent)
+	}
+	if last != "" {
+		return last, nil
 	}
 	found, err := call[runsAnswer](ctx, cl, http.MethodGet, "/api/audit/runs?limit=1&"+whose.Encode(), nil)
 	if err != nil || len(found.Runs) == 0 {
 		return "", err
 	}
 	return found.Runs[0].RunID, nil
+}
+
+// warnOfInnerRuns names the runs that were started inside this one, which record their calls by themselves.
+func (c *cli) warnOfInnerRuns(ctx context.Context, cl *client, id string) {
+	starts := url.Values{"event": {"run.started"}, "words": {`"parent_run_id=` + id + `"`}}
+	// Words are looked for entry by entry, so only while the run lasted.
+	for bound, event := range map[string]string{"from": "run.started", "to": "run.finished"} {
+		entry, _ := newestEntry(ctx, cl, url.Values{"event": {event}, "run_id": {id}})
+		starts.Set(bound, entry.get("timestamp").text)
+	}
+	page, _ := cl.readPage(ctx, starts, url.Values{})
+	var inner []string
+	for _, text := range page.Entries {
+		entry, _ := parseJSON(string(text))
+		if fold(entry.get("parent_run_id").text) == fold(id) {
+			inner = append(inner, entry.get("run_id").text)
+		}
+	}
+	if inner != nil {
+		c.warn("this leaves out the calls of runs inside this one: see --run %s", shortList(inner, maxSummaryItems))
+	}
 }
 
 // newestEntry returns null if no entry matches.
@@ -325,7 +370,8 @@ func suggestFilter(ctx context.Context, cl *client, f filterFlag, text string) s
 			return fmt.Sprintf(" (did you mean --%s %s?)", g.flag.name, quoteForShell(g.text))
 		}
 	}
-	if near := nearest(text, knownValues(ctx, cl, f.parameter)); near != "" {
+	near := nearest(text, knownValues(ctx, cl, f.parameter))
+	if near != "" && fold(near) != fold(text) {
 		return fmt.Sprintf(" (did you mean --%s %s?)", f.name, quoteForShell(near))
 	}
 	if f.parameter == "run_id" {

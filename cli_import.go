@@ -90,7 +90,7 @@ type importResult struct {
 func (c *cli) importFile(ctx context.Context, name string) error {
 	source, path := c.stdin, ""
 	if name == "-" {
-		name = "stdin"
+		name, path = "stdin", pathOfStdin(c.stdin)
 	} else {
 		f, err := os.Open(name)
 		if err != nil {
@@ -118,7 +118,7 @@ func (c *cli) importFile(ctx context.Context, name string) error {
 	ctx, stop := interruptible(ctx)
 	defer stop()
 	err = up.run(ctx, func(use func(importRecord) error) error {
-		if err := readImport(ctx, source, path, use); err != nil {
+		if err := c.readImport(ctx, source, path, use); err != nil {
 			return fmt.Errorf("cannot import %s: %w", name, err)
 		}
 		return nil
@@ -140,11 +140,29 @@ func (c *cli) importFile(ctx context.Context, name string) error {
 	return exitCode(1)
 }
 
+// pathOfStdin returns the file that stdin was redirected from, where the system
+// tells it. A database's journal lies beside that.
+func pathOfStdin(stdin io.Reader) string {
+	f, isFile := stdin.(*os.File)
+	path, err := filepath.EvalSymlinks("/dev/stdin")
+	if !isFile || err != nil || strings.HasPrefix(path, "/dev/fd/") {
+		return ""
+	}
+	opened, err := f.Stat()
+	if err != nil || !opened.Mode().IsRegular() {
+		return ""
+	}
+	if _, err := statSame(path, opened); err != nil {
+		return ""
+	}
+	return path
+}
+
 // maxDatabaseImage bounds a database that is piped or compressed, and so must be read into memory.
 const maxDatabaseImage = 24 << 20
 
 // readImport calls use for each record in source. path is its file's, if it has one.
-func readImport(ctx context.Context, source io.Reader, path string, use func(importRecord) error) error {
+func (c *cli) readImport(ctx context.Context, source io.Reader, path string, use func(importRecord) error) error {
 	in := bufio.NewReaderSize(source, 64<<10)
 	if start, _ := in.Peek(2); string(start) == "\x1f\x8b" {
 		unpacked, err := gzip.NewReader(in)
@@ -171,6 +189,7 @@ func readImport(ctx context.Context, source io.Reader, path string, use func(imp
 	} else if len(image) > maxDatabaseImage {
 		return fmt.Errorf("it is a database of over %d MiB: name its file, unpacked", maxDatabaseImage>>20)
 	}
+	c.warn("a piped or compressed database comes without its -wal and -journal files. If it had one, events may be missing or wrong: name the database's file instead")
 	return readDatabaseImage(ctx, image, func(db querier) error { return readPythonEvents(ctx, db, use) })
 }
 

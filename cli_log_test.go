@@ -68,7 +68,7 @@ func TestTable(t *testing.T) {
 	const longHost = "bedrock-runtime.eu-central-1.amazonaws.com"
 	long := fmt.Sprintf(`{"event":%[1]q,"provider":%[1]q,"connection":%[1]q,"status":"ok","x":%[1]q}`, strings.Repeat("long.", 20))
 	contains(t, tableOf(t, 80, false, call(longHost, `"connection":"AWS_ACCESS_KEY_ID"`), events[0], long), "204 DELETE "+longHost+"/repos/", "401 GET  api.github.com/user")
-	contains(t, tableOf(t, 80, false, call(strings.Repeat("a.", 60), `"status":"success"`)), "204 DELETE a.a.a.", "…/repos/")
+	contains(t, tableOf(t, 80, false, call(strings.Repeat("a.", 60)+"evil.test", `"status":"success"`)), "204 DELETE a.a.a.", "…", "a.evil.test/repos/")
 	for width := 20; width < 200; width++ {
 		for line := range strings.Lines(tableOf(t, width, false, append(events, long)...)) {
 			if textWidth(line) > width+len("\n") {
@@ -283,6 +283,9 @@ func TestAnEmptyOrShortAnswerIsExplained(t *testing.T) {
 		contains(t, command+": "+o.stderr, want)
 	}
 	equal(t, "of a list that is partly there", h.run("log", "--method", "POST,PUT", "--code", "403,5xx").stderr, "")
+	equal(t, "suggests what was typed", strings.Contains(h.run("log", "--as", "bot", "--status", "failure").stderr, "did you mean"), false)
+	h.ok("emit", "e", "run_id=build-120", "timestamp=2020-01-01T00:00:00Z")
+	contains(t, h.run("log", "--run", "build-12").stderr, "taken for the start of build-120")
 	equal(t, "with -n", h.run("log", "-n", "50").stderr, "")
 	secret := newSecret()
 	equal(t, "a key in place of its name is shown", strings.Contains(h.fails(0, "keys", "--connection", secret), secret), false)

@@ -210,6 +210,9 @@ func TestRunInsideARunRecordsEachCallOnce(t *testing.T) {
 		starts := rig.entries("--event", "run.started")
 		equal(t, "parents", column(starts, "parent_run_id"), starts[1].get("run_id").text+" ")
 		contains(t, o.stderr, "authsome log --run "+starts[0].get("run_id").text+", a run inside this one")
+		contains(t, rig.run("keys", "--run", "last").stderr, "runs inside this one: see --run "+starts[0].get("run_id").text)
+		equal(t, "the last run, from inside", column(rig.with(runIDVariable+"="+starts[1].get("run_id").text).entries("--run", "last", "-n", "1"), "identity"), "curl")
+		equal(t, "an agent's last run", column(rig.entries("--run", "last", "--identity", "curl", "-n", "1"), "identity"), "curl")
 	}
 }
 

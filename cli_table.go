@@ -240,10 +240,24 @@ func newTerminalRow(entry value) terminalRow {
 
 const leastPath = 10
 
+// cutHost keeps more of a host's end than of its start, since the end says whose it is.
+func cutHost(host string, width int) string {
+	if textWidth(host) <= width {
+		return host
+	}
+	start := cutText(host, width/3)
+	end := []rune(host)
+	end = end[max(0, len(end)-width):]
+	for textWidth(start+string(end)) > width {
+		end = end[1:]
+	}
+	return start + string(end)
+}
+
 // request fits the row's middle into a width. The host gives way only to the start of the path.
 func (row terminalRow) request(width int) string {
 	hostRoom := width - textWidth(row.lead) - min(textWidth(row.path), leastPath)
-	text := row.lead + cutText(row.host, max(hostRoom, 8)) + row.path
+	text := row.lead + cutHost(row.host, max(hostRoom, 8)) + row.path
 	if row.host == "" || width-textWidth(text) >= 20 {
 		text = strings.TrimRight(text+columnGap+row.more, " ")
 	}

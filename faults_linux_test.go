@@ -312,6 +312,12 @@ func TestImportNeverReadsWhatWasNotCommitted(t *testing.T) {
 	before := filesOf(t, filepath.Dir(crashed))
 	contains(t, h.fails(1, "import", crashed), "-journal", "rolled back")
 	contains(t, h.fails(1, "import", live), "locked")
+	redirected, source := h.command("import", "-"), must(os.Open(crashed))
+	defer source.Close()
+	redirected.Stdin = source
+	said, _ := redirected.CombinedOutput()
+	contains(t, string(said), "-journal", "rolled back")
+	contains(t, newTestHome(t).feed(string(must(os.ReadFile(crashed))), "import", "-").stderr, "without its -wal and -journal")
 	equal(t, "the source is unchanged", maps.Equal(before, filesOf(t, filepath.Dir(crashed))), true)
 	equal(t, "entries", len(h.entries("--provider", "uncommitted")), 0)
 }

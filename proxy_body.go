@@ -51,6 +51,8 @@ type bodyLayer struct {
 	start     []byte // the first bytes, until there are enough to tell how they are packed
 	started   bool
 	inflater  *inflater // feeds the layer below
+
+	opensMessage bool // start is collecting the first bytes of a WebSocket's message
 }
 
 // maxBodyDepth leaves room for a gzip file, sent with gzip, in AWS's chunks.
@@ -62,11 +64,13 @@ func newBodySearch(keys *keyring, fields headerFields) *bodySearch {
 	kind := strings.ToLower(fields.get("Content-Type"))
 	b := &bodySearch{keys: keys, multipart: strings.HasPrefix(kind, "multipart/")}
 	b.sent = bodyLayer{body: b, encodings: encodingsToUndo(fields)}
-	switch grpc := fields.get("Grpc-Encoding"); {
+	switch grpc, connect := fields.get("Grpc-Encoding"), fields.get("Connect-Content-Encoding"); {
 	case fields.get(":protocol") == "websocket":
 		b.socket = &socketReader{messages: &b.sent, control: bodyLayer{body: b}}
 	case grpc != "" && grpc != "identity":
 		b.skip("grpc-" + encodingName(grpc))
+	case connect != "" && connect != "identity":
+		b.skip("connect-" + encodingName(connect))
 	case kind == "application/x-git-receive-pack-request":
 		b.skip("git-pack")
 	}
@@ -124,6 +128,7 @@ func encodingName(text string) string {
 var packedFiles = []struct{ magic, name string }{
 	{"\x1f\x8b\x08", "gzip"}, {"PK\x03\x04", "zip"}, {"\x28\xb5\x2f\xfd", "zstd"},
 	{"\xfd7zXZ\x00", "xz"}, {"BZh91A", "bzip2"}, {"7z\xbc\xaf\x27\x1c", "7z"},
+	{"\x78\x9c", "deflate"}, {"\x78\xda", "deflate"}, {"\x78\x01", "deflate"}, // zlib's, at its usual levels
 }
 
 const magicBytes = 6
@@ -160,6 +165,11 @@ func (l *bodyLayer) search(p []byte) {
 	})
 	if b.unsearched != "" {
 		return
+	}
+	if l.opensMessage {
+		l.start = append(l.start, p[:min(len(p), magicBytes-len(l.start))]...)
+		l.opensMessage = len(l.start) < magicBytes
+		b.skip(packingOf(l.start))
 	}
 	edge := min(len(p), packedStartBytes)
 	l.lastBytes = append(keepLast(l.lastBytes, packedStartBytes), p[:edge]...)
@@ -242,6 +252,13 @@ func newDecompressor(encoding string, start []byte, in io.Reader) (io.Reader, er
 // packedStartBytes is enough of a packed file to know it by, even in base64 that is escaped.
 const packedStartBytes = 96
 
+// base64Leads are gzip's first three bytes in base64, and zip's.
+var base64Leads = []string{"H4sI", "UEsD"}
+
+func mayHoldPackedFile(text string) bool {
+	return slices.ContainsFunc(base64Leads, func(lead string) bool { return strings.Contains(text, lead) })
+}
+
 // notePackedFiles looks for a compressed file inside text: after the empty line
 // that ends the headers of a form's part, or in base64.
 func (b *bodySearch) notePackedFiles(text []byte) {
@@ -249,7 +266,7 @@ func (b *bodySearch) notePackedFiles(text []byte) {
 		_, rest, found = bytes.Cut(rest, []byte("\r\n\r\n"))
 		b.skip(packingOf(rest))
 	}
-	for _, lead := range []string{"H4sI", "UEsD"} { // gzip's first three bytes, and zip's
+	for _, lead := range base64Leads {
 		for rest := text; ; rest = rest[len(lead):] {
 			at := bytes.Index(rest, []byte(lead))
 			if at < 0 {
@@ -438,13 +455,19 @@ func (r *socketReader) beginFrame() {
 		r.messages.body.skip("websocket-extension")
 	}
 	opensMessage := flags&socketOpcode != 0 && flags&socketControl == 0
-	if opensMessage {
-		r.compressed = flags&socketCompressed != 0
+	if !opensMessage {
+		return
 	}
+	r.compressed = flags&socketCompressed != 0
 	if r.compressed && r.messages.inflater == nil {
 		// It counts as started, since its first bytes tell nothing of later messages.
 		r.messages.inflater = startInflater(&bodyLayer{body: r.messages.body, started: true}, inflateMessages)
 	}
+	plain := r.messages
+	if r.compressed {
+		plain = plain.inflater.below
+	}
+	plain.start, plain.opensMessage = plain.start[:0], true
 }
 
 func (r *socketReader) payload(p []byte) {

@@ -98,6 +98,8 @@ func TestBodySearch(t *testing.T) {
 		"a key as the label":  {"Content-Encoding:" + key, "..", "unknown"},
 		"a zip file":          {"", archive.String(), "zip"},
 		"a packed part":       {"Content-Type:multipart/form-data", "--b\r\nName: x\r\n\r\n" + zipped, "gzip"},
+		"compressed Connect":  {"connect-content-encoding:gzip", "\x01\x00\x00\x00\x20" + zipped, "connect-gzip"},
+		"a zlib file":         {"", compressed("zlib", text), "A_TOKEN"},
 		"compressed gRPC":     {"grpc-encoding:gzip", "\x01\x00\x00\x00\x20" + zipped, "grpc-gzip"},
 		"git's packed pushes": {"Content-Type:application/x-git-receive-pack-request", "0000PACK", "git-pack"},
 	} {
@@ -171,6 +173,8 @@ func TestSocketSearch(t *testing.T) {
 		"a stream that ends":    {socketFrame(packed, compressed("flate", most)+"\x00") + socketFrame(packed, afterEnd.String()+"\x00"), "A_TOKEN"},
 		"not deflate":           {socketFrame(packed, "\xff\xff\xff") + socketFrame(whole, key), "A_TOKEN damaged"},
 		"an archive in base64":  {socketFrame(packed, deflatedMessages(inBase64(compressed("gzip", most)))[0]), "base64-gzip"},
+		"a gzip file":           {socketFrame(whole, most) + socketFrame(whole, compressed("gzip", most)), "gzip"},
+		"one that is deflated":  {socketFrame(packed, shared[0]) + socketFrame(packed, deflatedMessages(compressed("gzip", most))[0]), "gzip"},
 		"another extension":     {socketFrame(whole|0x20, "?"), "websocket-extension"},
 	} {
 		for _, size := range []int{1, 5, 1 << 20} {
@@ -251,6 +255,8 @@ var (
 		func(text string) string { return wrapLines(inBase64(text), 76, "\n") },
 		func(text string) string { return wrapLines(inBase64(text), 64, "\r\n") },
 		func(text string) string { return wrapLines(hex.EncodeToString([]byte(text)), 60, "\n") },
+		func(text string) string { return wrapLines(inBase64(text), 64, "\n  \t") },
+		func(text string) string { return wrapLines(inBase64(text), 76, " ") },
 		func(text string) string { return fmt.Sprintf("%X", text) },
 		func(text string) string { return wrapLines(fmt.Sprintf(" % x", text), 48, "\n") },
 	}
@@ -317,7 +323,7 @@ func TestSearchFindsAKeyInEveryEncodingAndNotItsNeighbours(t *testing.T) {
 	}
 }
 
-var naiveEscape = regexp.MustCompile(`(?s)[\r\n]|%[[:xdigit:]]{2}|\\u[[:xdigit:]]{4}|\\[^u]`)
+var naiveEscape = regexp.MustCompile(`(?s)[\r\n\t ]|%[[:xdigit:]]{2}|\\u[[:xdigit:]]{4}|\\[^u]`)
 
 // naiveUnescape rewrites the escape that ends first, until there is none.
 func naiveUnescape(text string) string {

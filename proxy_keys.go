@@ -334,6 +334,16 @@ func (k *keyring) carried(target string, fields headerFields) []string {
 	return k.namesIn(text)
 }
 
+// inAddress returns the names of the keys in a host or a URL, in any letter case: clients put a host's name in lower case.
+func (k *keyring) inAddress(address string) (names []string) {
+	k.index.Load().mask().scan(foldKey(address), 0, func(key *knownKey, _ secretSpan) {
+		if key.name != "" && !key.weak {
+			names = withName(names, key.name)
+		}
+	})
+	return names
+}
+
 // A credential is something that a request offers as one, known or not.
 type credential struct {
 	authType string

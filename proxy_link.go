@@ -442,8 +442,12 @@ func (c *linkCalls) trailers(id uint32, from linkSide, fields headerFields) {
 // switchProtocols ends HTTP on the link.
 func (c *linkCalls) switchProtocols(upgrade string) {
 	c.unread = [2]bool{true, true}
-	if c.mode == recordCalls && strings.EqualFold(upgrade, "websocket") {
-		c.rest.protocol, c.rest.search = "websocket", newSocketSearch(c.recorder.keys)
+	if c.mode != recordCalls || !strings.EqualFold(upgrade, "websocket") {
+		return
+	}
+	c.rest.protocol = "websocket"
+	if c.rest.search == nil { // else frames came before the answer, and the link counts as unsearched
+		c.rest.search = newSocketSearch(c.recorder.keys)
 	}
 }
 

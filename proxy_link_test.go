@@ -188,6 +188,15 @@ func TestLinkPassesAWebSocket(t *testing.T) {
 	}
 }
 
+func TestAFrameBeforeTheSwitchMakesAWebSocketUnsearched(t *testing.T) {
+	rig := newSidecarRig(t, nil)
+	l := rig.newLink(endpoint{"example.com", 443}, recordCalls, nil, nil)
+	l.see(fromClient, []byte("GET / HTTP/1.1\r\nUpgrade: websocket\r\n\r\n"+socketFrame(socketFinal|1, "early")))
+	l.see(fromServer, []byte("HTTP/1.1 101 Switching Protocols\r\nUpgrade: websocket\r\n\r\n"))
+	l.record()
+	equal(t, "unsearched", rig.events()[1].Unsearched, "tunnel")
+}
+
 // An answer of unknown length is whole only if TLS closed properly.
 func TestLinkEndsTLSAsTheServerDid(t *testing.T) {
 	for _, properly := range []bool{true, false} {

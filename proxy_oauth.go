@@ -55,6 +55,8 @@ type callExchange struct {
 	sent       parameters // kept for an OAuth step only
 	grantType  string
 	rpc        string
+
+	bodyCredentials []credential // as some APIs take their key: {"api_key":"…"}
 }
 
 func (x *callExchange) body(from linkSide, p []byte) {
@@ -82,6 +84,11 @@ func (x *callExchange) classify() {
 	path, query, _ := strings.Cut(address, "?")
 	x.path = strings.TrimSuffix(strings.ToLower(path), "/")
 	sent := requestParameters(x.requestType, text)
+	for _, name := range []string{"apikey", "apitoken", "authtoken", "accesstoken", "token"} {
+		if value := sent[name]; looksGenerated(value) || isUUID(value) {
+			x.bodyCredentials = append(x.bodyCredentials, credential{"api-key", value, []string{value}})
+		}
+	}
 	if x.method == http.MethodPost {
 		x.rpc = rpcName(sent, text)
 		x.grantType = wordOrNothing(sent["granttype"])

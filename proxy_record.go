@@ -184,12 +184,20 @@ func (r *callRecorder) begin(to endpoint, method, target string, fields headerFi
 	if path == "" && authority != "" {
 		path = "/"
 	}
-	return &proxyCall{
+	call := &proxyCall{
 		host: r.text(to.host), port: to.port, started: time.Now(),
 		method: cmp.Or(r.text(method), "?"), path: cutRecorded(path, maxRecordedPath), fields: fields,
 		keys: r.keys.carried(target, fields), authType: r.keys.unnamedType(offered),
 		exchange: callExchange{method: method, target: target, requestType: fields.get("Content-Type")},
 	}
+	for _, name := range r.keys.inAddress(to.host + target) {
+		call.keys = withName(call.keys, name)
+	}
+	if mayHoldPackedFile(target) {
+		call.search = newBodySearch(r.keys, fields)
+		call.search.notePackedFiles([]byte(target))
+	}
+	return call
 }
 
 // body takes the next piece of a request's body, or of an answer's.
@@ -291,7 +299,14 @@ func (r *callRecorder) finish(call *proxyCall, problem error) {
 	call.exchange.classify()
 	r.learnTokens(call, call.whole[fromServer])
 	oauth := call.exchange.outcome(call.status, call.whole[fromServer])
-	r.acceptOwnCredentials(call, call.exchange.ownCredentials(oauth))
+	own := call.exchange.ownCredentials(oauth)
+	r.acceptOwnCredentials(call, own)
+	call.authType = cmp.Or(call.authType, r.keys.unnamedType(call.exchange.bodyCredentials))
+	if own != nil || call.exchange.bodyCredentials != nil {
+		inBody := append(call.exchange.bodyCredentials, credential{secrets: own})
+		call.path = r.keys.maskPrefix(call.path, len(call.path), inBody)
+		oauth.errorCode = r.keys.maskPrefix(oauth.errorCode, len(oauth.errorCode), inBody)
+	}
 
 	grpcStatus, err := strconv.ParseUint(call.grpcStatus, 10, 31)
 	unsuccessful := call.status == 0 || call.status >= 400 || grpcStatus != 0

@@ -113,6 +113,34 @@ func TestRecordTellsOfACredentialWithNoName(t *testing.T) {
 	}
 }
 
+func TestRecordNamesAKeyThatWasReshapedInTheAddress(t *testing.T) {
+	mixed, uuid := "Mk"+randomHex(12), newSecretMaker(1).expand("‹uuid›")
+	recorder := newCallRecorder("run_test", newKeyring(environment{"MIXED_KEY=" + mixed, "UUID_KEY=" + uuid}), nil)
+	for address, want := range map[string]string{
+		strings.ToLower(mixed) + ".a.test/":                              "[redacted].a.test/ [MIXED_KEY] ",
+		"a.test/feeds/" + strings.ToUpper(uuid):                          "a.test/feeds/[redacted] [UUID_KEY] ",
+		"a.test/feeds/" + strings.ReplaceAll(uuid, "-", ""):              "a.test/feeds/[redacted] [UUID_KEY] ",
+		"a.test/?d=" + inBase64(compressed("gzip", compressible(mixed))): "a.test/ [] base64-gzip",
+	} {
+		host, path, _ := strings.Cut(address, "/")
+		call := recorder.begin(endpoint{host, 443}, "GET", "/"+path, nil)
+		equal(t, address, fmt.Sprint(call.host, call.path, " ", call.keys, " ", call.unsearched()), want)
+	}
+}
+
+func TestRecordMasksAnUnknownCredentialFromTheBody(t *testing.T) {
+	rig, unknown := newSidecarRig(t, nil), randomHex(16)
+	url := rig.upstream("h2", func(w http.ResponseWriter, r *http.Request) {
+		io.Copy(io.Discard, r.Body)
+		w.WriteHeader(http.StatusBadRequest)
+		fmt.Fprintf(w, `{"error":%q}`, unknown)
+	}).URL
+	must(rig.call("POST", url+"/feeds/"+unknown, `{"api_key":"`+unknown+`"}`))
+	must(rig.call("POST", url+"/token", "grant_type=password&password="+unknown))
+	events := rig.events()
+	equal(t, "recorded", fmt.Sprintln(events[0].Path, events[0].AuthType, events[2].Error), "/feeds/[redacted] api-key [redacted]\n")
+}
+
 func TestRecordTakesAGRPCErrorForAFailure(t *testing.T) {
 	for _, protocol := range sidecarProtocols {
 		rig := newSidecarRig(t, nil)

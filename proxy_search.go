@@ -3,7 +3,7 @@ package main
 // Finds known keys in bytes that stream by, however they were encoded.
 //
 // Hex, base64 and UTF-16 are met on the key's side: each key becomes a few patterns,
-// the texts that those encodings make of it. Escapes and line breaks may fall
+// the texts that those encodings make of it. Escapes and white space may fall
 // anywhere, so they are met on the stream's side: it is searched once as it is,
 // and once unescaped. The two combine, as when `base64 .env` prints lines that
 // an agent then sends inside a JSON string.
@@ -51,7 +51,10 @@ func patternsOf(key *knownKey) (patterns []pattern) {
 		}
 		add(pattern{text: string(plain)})
 	}
-	for _, format := range []string{"%x", "%X", "% x", "% X"} {
+	if isUUID(key.value) {
+		add(pattern{text: strings.ReplaceAll(key.value, "-", "")})
+	}
+	for _, format := range []string{"%x", "%X"} {
 		add(pattern{text: fmt.Sprintf(format, key.value)})
 	}
 	for _, order := range []binary.ByteOrder{binary.LittleEndian, binary.BigEndian} {
@@ -219,7 +222,7 @@ func keepLast(text []byte, n int) []byte {
 	return append(text[:0], text[len(text)-n:]...)
 }
 
-// appendUnescaped appends p without its line breaks, percent escapes and
+// appendUnescaped appends p without its white space, percent escapes and
 // backslash escapes. What an escape stands for is read again, so escapes of
 // escapes go too, to any depth: %255Cn, \\n and \n all end as nothing. That
 // also alters a key which holds % or \, but patternsOf alters it in the same way.
@@ -241,13 +244,13 @@ func appendUnescaped(dst, p []byte) (out []byte, unchanged int) {
 }
 
 // specialBytes are those that unescaping acts on.
-const specialBytes = "\\%\n\r"
+const specialBytes = "\\%\n\r\t "
 
 // A block is as many bytes as a word has bits.
 type block = [64]byte
 
-// appendEasyPart is a short cut through the bulk of a body: plain text, and the
-// one-letter escapes that fill JSON. It returns the rest of p.
+// appendEasyPart is a short cut through the bulk of a body: plain text, spaces, and
+// the one-letter escapes that fill JSON. It returns the rest of p.
 //
 // An escape comes every few words, so a branch or a call for each would take
 // most of the time. It lists the special bytes of a block at once, and copies a
@@ -262,6 +265,10 @@ func appendEasyPart(dst, p []byte) (out, rest []byte) {
 			at := bits.TrailingZeros64(specials)
 			*(*block)(dst[n:]) = *(*block)(p[done:])
 			n += at - done
+			if p[at] == ' ' {
+				done = at + 1
+				continue
+			}
 			escape := easyEscapes[p[at+1]]
 			if p[at] != '\\' || !escape.easy {
 				return dst[:n], p[at:]
@@ -284,7 +291,7 @@ func appendEasyPart(dst, p []byte) (out, rest []byte) {
 var easyEscapes = [256]struct {
 	easy            bool
 	meaning, length byte
-}{'n': {easy: true}, 'r': {easy: true}, 't': {true, '\t', 1}, '"': {true, '"', 1}, '/': {true, '/', 1}}
+}{'n': {easy: true}, 'r': {easy: true}, 't': {easy: true}, '"': {true, '"', 1}, '/': {true, '/', 1}}
 
 // specialsIn sets one bit for each of a block's special bytes. It takes eight
 // bytes at a time: adding 0x7f to seven bits sets the eighth unless all were zero.
@@ -296,7 +303,7 @@ func specialsIn(b *block) (specials uint64) {
 	for i := 0; i < len(b); i += 8 {
 		word := binary.LittleEndian.Uint64(b[i:])
 		differs := func(c uint64) uint64 { return (word&lowBits ^ ones*c) + lowBits }
-		plain := word | differs('\\')&differs('%')&differs('\n')&differs('\r')
+		plain := word | differs('\\')&differs('%')&differs('\n')&differs('\r')&differs('\t')&differs(' ')
 		specials |= (^(plain | lowBits) * gatherTopBits >> 56) << i
 	}
 	return specials
@@ -319,7 +326,7 @@ func appendUnescapedByte(dst []byte, c byte) []byte {
 				return utf8.AppendRune(dst[:start], r)
 			}
 			c = byte(r)
-		case c == '\n' || c == '\r':
+		case byteClasses[c] == classSpace:
 			return dst
 		default:
 			return append(dst, c)

@@ -231,6 +231,7 @@ func TestAnArchiveThatIsCutShortIsFinished(t *testing.T) {
 	noError(t, os.RemoveAll(copies["recorded, and the file has no name"].path("archive")))
 	for _, comesBack := range []bool{true, false} {
 		h := copyOf(t, copies["entries removed"].home)
+		contains(t, h.fails(0, "daemon", "start"), "1 entry in", "after 9003 that are archived", "an archive has not finished")
 		file := must(filepath.Glob(h.path("archive", "*")))[0]
 		text := must(os.ReadFile(file))
 		noError(t, os.Remove(file))

@@ -463,13 +463,23 @@ type logSize struct {
 	Entries  int64 `json:"entries"`
 	Archived int64 `json:"archived,omitempty"` // entries that have left it
 	Bytes    int64 `json:"bytes"`              // with what is still in the WAL, once that is copied in
+
+	stillHoldsArchived bool // an archive has not finished deleting its rows
 }
 
 func measureLog(ctx context.Context, path string) (size logSize, err error) {
 	err = readDatabase(path, func(db *sql.DB) error {
-		return db.QueryRowContext(ctx, `SELECT coalesce((SELECT max(seq) FROM events) - (SELECT min(seq) FROM events) + 1, 0),
-			coalesce((SELECT min(seq) FROM events) - 1, 0), page_count * page_size FROM pragma_page_count, pragma_page_size`).
-			Scan(&size.Entries, &size.Archived, &size.Bytes)
+		format, err := formatVersion(db)
+		var archived archivedPart
+		if err == nil && format >= 2 {
+			archived, err = loadArchivedPart(db)
+		}
+		if err != nil {
+			return err
+		}
+		size.Archived = archived.through
+		return db.QueryRowContext(ctx, `SELECT coalesce((SELECT max(seq) FROM events) - ?1, 0), EXISTS (SELECT 1 FROM events WHERE seq <= ?1),
+			page_count * page_size FROM pragma_page_count, pragma_page_size`, size.Archived).Scan(&size.Entries, &size.stillHoldsArchived, &size.Bytes)
 	})
 	return size, err
 }
