@@ -34,6 +34,7 @@ func TestDashboardInBrowser(t *testing.T) {
 }
 
 func runVisits(t *testing.T, visits map[string]func(*testing.T, *dashboardVisit)) {
+	t.Parallel()
 	b := startBrowser(t)
 	for name, test := range visits {
 		t.Run(name, func(t *testing.T) {

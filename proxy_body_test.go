@@ -94,6 +94,7 @@ func TestBodySearch(t *testing.T) {
 		"talk of base64":      {"", "It starts with H4sIAAAAAAAAA or UEsDBBQAAAAI, as all such files do.", ""},
 		"an image's chance":   {"", inBase64("\x89PNG\r\n\x1f\x8b\x08" + strings.Repeat("\x77", 60)), ""},
 		"UTF-16":              {"", inUTF16(text), "A_TOKEN"},
+		"UTF-16 in JSON":      {"", string(must(json.Marshal(inUTF16(text)))), "A_TOKEN"},
 		"big-endian UTF-16":   {"", "\x00" + strings.Join(strings.Split(text, ""), "\x00"), "A_TOKEN"},
 		"a key as the label":  {"Content-Encoding:" + key, "..", "unknown"},
 		"a zip file":          {"", archive.String(), "zip"},
@@ -323,7 +324,7 @@ func TestSearchFindsAKeyInEveryEncodingAndNotItsNeighbours(t *testing.T) {
 	}
 }
 
-var naiveEscape = regexp.MustCompile(`(?s)[\r\n\t ]|%[[:xdigit:]]{2}|\\u[[:xdigit:]]{4}|\\[^u]`)
+var naiveEscape = regexp.MustCompile(`(?s)[\x00- ]|%[[:xdigit:]]{2}|\\u[[:xdigit:]]{4}|\\[^u]`)
 
 // naiveUnescape rewrites the escape that ends first, until there is none.
 func naiveUnescape(text string) string {
@@ -412,8 +413,8 @@ func TestSearchFindsAKeyBesideWhatLooksLikeAnEscape(t *testing.T) {
 
 func FuzzUnescape(f *testing.F) {
 	f.Add(`a\\n%255C\u0041\u00e4%4`+"\n1", 3)
-	for shift := range 70 { // puts each escape at every place of a block
-		f.Add(strings.Repeat("é", shift/2)+strings.Repeat(".", shift%2)+strings.Repeat(`plain \"text\"\n\tand\/or`+"\xdc\x8a", 12)+strings.Repeat("%41\\\\n\r\n.......", 20), shift)
+	for cut := range 50 { // within each escape
+		f.Add(`é plain \"text\"\n\tand\/or\ n\b`+"\xdc\x8a\x00%41\\\\n\r\n\t%20.", cut)
 	}
 	f.Fuzz(func(t *testing.T, text string, cut int) {
 		if cut < 0 || cut > len(text) || len(text) > 800 {

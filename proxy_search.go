@@ -13,7 +13,6 @@ import (
 	"encoding/base64"
 	"encoding/binary"
 	"fmt"
-	"math/bits"
 	"slices"
 	"strings"
 	"unicode/utf16"
@@ -222,8 +221,8 @@ func keepLast(text []byte, n int) []byte {
 	return append(text[:0], text[len(text)-n:]...)
 }
 
-// appendUnescaped appends p without its white space, percent escapes and
-// backslash escapes. What an escape stands for is read again, so escapes of
+// appendUnescaped appends p without its white space, control characters, percent
+// escapes and backslash escapes. What an escape stands for is read again, so escapes of
 // escapes go too, to any depth: %255Cn, \\n and \n all end as nothing. That
 // also alters a key which holds % or \, but patternsOf alters it in the same way.
 //
@@ -243,71 +242,46 @@ func appendUnescaped(dst, p []byte) (out []byte, unchanged int) {
 	return dst, unchanged
 }
 
-// specialBytes are those that unescaping acts on.
-const specialBytes = "\\%\n\r\t "
-
-// A block is as many bytes as a word has bits.
-type block = [64]byte
-
-// appendEasyPart is a short cut through the bulk of a body: plain text, spaces, and
-// the one-letter escapes that fill JSON. It returns the rest of p.
+// appendEasyPart is a short cut through the bulk of a body: plain text, white
+// space, and the one-letter escapes that fill JSON. It returns the rest of p.
 //
-// An escape comes every few words, so a branch or a call for each would take
-// most of the time. It lists the special bytes of a block at once, and copies a
-// whole block for each stretch between them, of which only the stretch counts.
+// One of the last two comes every few bytes, so a branch for each would take most
+// of the time. Instead it writes every byte, and a table says whether that counts.
 func appendEasyPart(dst, p []byte) (out, rest []byte) {
-	const blockBytes = len(block{})
 	n := len(dst)
 	dst = slices.Grow(dst, len(p))[:n+len(p)]
-	for len(p) >= 2*blockBytes && p[0] != '%' {
-		done := 0
-		for specials := specialsIn((*block)(p)); specials != 0; specials &= specials - 1 {
-			at := bits.TrailingZeros64(specials)
-			*(*block)(dst[n:]) = *(*block)(p[done:])
-			n += at - done
-			if p[at] == ' ' {
-				done = at + 1
-				continue
-			}
-			escape := easyEscapes[p[at+1]]
-			if p[at] != '\\' || !escape.easy {
-				return dst[:n], p[at:]
-			}
-			dst[n] = escape.meaning
-			n, done = n+int(escape.length), at+2
+	afterBackslash := 0
+	for i, c := range p {
+		length := easyLengths[afterBackslash][c]
+		if length == notEasy {
+			return dst[:n], p[i-afterBackslash:]
 		}
-		end := max(blockBytes, done) // an escape may reach into the next block
-		*(*block)(dst[n:]) = *(*block)(p[min(done, blockBytes):])
-		n, p = n+end-done, p[end:]
+		dst[n] = c
+		n += int(length)
+		afterBackslash = 0
+		if c == '\\' {
+			afterBackslash = 1
+		}
 	}
-	plain := bytes.IndexAny(p, specialBytes)
-	if plain < 0 {
-		plain = len(p)
-	}
-	return append(dst[:n], p[:plain]...), p[plain:]
+	return dst[:n], p[len(p)-afterBackslash:]
 }
 
-// easyEscapes says what a backslash and one more byte become: one byte, or none.
-var easyEscapes = [256]struct {
-	easy            bool
-	meaning, length byte
-}{'n': {easy: true}, 'r': {easy: true}, 't': {easy: true}, '"': {true, '"', 1}, '/': {true, '/', 1}}
+const notEasy = 2
 
-// specialsIn sets one bit for each of a block's special bytes. It takes eight
-// bytes at a time: adding 0x7f to seven bits sets the eighth unless all were zero.
-func specialsIn(b *block) (specials uint64) {
-	const (
-		ones, lowBits = 0x0101010101010101, 0x7f7f7f7f7f7f7f7f
-		gatherTopBits = 0x0002040810204081 // as a factor, moves each byte's top bit into the top byte
-	)
-	for i := 0; i < len(b); i += 8 {
-		word := binary.LittleEndian.Uint64(b[i:])
-		differs := func(c uint64) uint64 { return (word&lowBits ^ ones*c) + lowBits }
-		plain := word | differs('\\')&differs('%')&differs('\n')&differs('\r')&differs('\t')&differs(' ')
-		specials |= (^(plain | lowBits) * gatherTopBits >> 56) << i
+// easyLengths says whether a byte stays (1) or goes (0): by itself, and after a backslash.
+var easyLengths = func() (lengths [2][256]byte) {
+	for c := range 256 {
+		if c > ' ' {
+			lengths[0][c] = 1
+		}
+		lengths[1][c] = notEasy
 	}
-	return specials
-}
+	lengths[0]['\\'], lengths[0]['%'] = 0, notEasy
+	for c, length := range map[byte]byte{'n': 0, 'r': 0, 't': 0, '"': 1, '/': 1} {
+		lengths[1][c] = length
+	}
+	return lengths
+}()
 
 func appendUnescapedByte(dst []byte, c byte) []byte {
 	for {
@@ -326,7 +300,7 @@ func appendUnescapedByte(dst []byte, c byte) []byte {
 				return utf8.AppendRune(dst[:start], r)
 			}
 			c = byte(r)
-		case byteClasses[c] == classSpace:
+		case c <= ' ':
 			return dst
 		default:
 			return append(dst, c)
