@@ -183,7 +183,12 @@ func redactValue(v *value, name string, kind nameKind) int {
 
 func redactScalar(v *value, name string, kind nameKind) (count int) {
 	if v.kind == jsonString && !kind.hides(v.text) {
-		v.text, count = redactString(v.text, len(v.text) >= minShapeLength && isIDUnder(name, v.text))
+		sent := v.text
+		v.text, count = redactText(sent)
+		// An id may look random. That is asked last, since most texts lose nothing anyway.
+		if count > 0 && len(sent) >= minShapeLength && isIDUnder(name, sent) {
+			v.text, count = redactString(sent, true)
+		}
 	}
 	// What is left of a string is judged too, as a second pass would judge it.
 	if kind.hides(v.text) {
@@ -267,7 +272,7 @@ func isSecretPair(items []member) bool {
 // handle. Such a string may look random. A colon in it is a namespace's, as in
 // "secret:read", if the whole is only words.
 func idHoldsSecret(id string) bool {
-	if isPlainWords(id) {
+	if strings.Contains(id, ":") && isPlainWords(id) {
 		id = strings.ReplaceAll(id, ":", ".")
 	}
 	_, count := redactString(id, true)

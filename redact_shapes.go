@@ -88,7 +88,7 @@ var secretShapes = []secretShape{
 	{prefixes: "sbp_ essu_", body: classWord, min: 32},
 	{prefixes: "dapi dose", body: classHex, min: 32},
 	{prefixes: "napi_ xau_", body: classAlnum, min: 32},
-	{prefixes: "npg_", body: classAlnum, min: 12, spare: 20, faint: true},
+	{prefixes: "npg_", body: classAlnum, min: 12},
 	{prefixes: "AVNS_", body: classWord, min: 16},
 	{prefixes: "AstraCS:", body: classAlnum | classColon, min: 20},
 
