@@ -99,7 +99,7 @@ func redactWithSiblings(m *member, key *keyVerdict, siblings []member) int {
 	if m.kind == jsonArray && isAnyOf(lastWord(m.name), "args", "argv", "arguments") {
 		return redactArguments(siblingText(siblings, "command", "cmd", "program", "executable"), m.items)
 	}
-	if m.name == "stdin" && slices.ContainsFunc(siblings, isSecretReader) {
+	if (m.name == "stdin" || m.name == "input") && slices.ContainsFunc(siblings, isSecretReader) {
 		return redactValue(&m.value, "", nameSecret)
 	}
 	if !key.isValue {

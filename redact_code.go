@@ -36,7 +36,8 @@ var (
 
 	// keyedWords end the name of a function that may take a key.
 	keyedWords = newWordSet(`client api sdk service bot connect connection sign verify hmac encrypt decrypt cipher cipheriv
-		fernet hashpw hash init configure encode decode github gitlab stripe twilio algoliasearch`)
+		fernet hashpw hash init configure encode decode github gitlab stripe twilio algoliasearch
+		ai anthropic exa groq cohere mistral pinecone resend`)
 
 	// settingLiterals name an encoding or an algorithm.
 	settingLiterals = newWordSet(`utf-8 utf8 utf-16 utf-16-le ascii latin-1 latin1 hex base64 base64url md5 sha1 sha256 sha512
@@ -363,6 +364,7 @@ type callKind struct {
 	login   bool // it takes a user and then a password
 	account bool // it may take a password after other strings: PDO, create_user
 	keyed   bool // it may take a key: connect, NewClient
+	encodes bool // it makes base64, perhaps of user:password
 	creates bool // it is some other constructor
 	lookup  bool // it takes a name: getPassword
 }
@@ -380,6 +382,10 @@ func callKindOf(text string, start, end int) (call callKind) {
 	if kind == nameVague {
 		call.secret = verb == "set"
 	}
+	if strings.HasPrefix(function, "equals") {
+		call.secret = classifyName(strings.TrimSuffix(text[start:end], function)) == nameSecret
+	}
+	call.encodes = isAnyOf(function, "btoa", "b64encode", "base64_encode", "Buffer", "EncodeToString", "encodeToString")
 	isKeyName := len(words) <= 2 && noun == "key"
 	sets := isAnyOf(verb, "set", "with") || isPasswordName(function) || isKeyName
 	call.setter = call.secret && sets && !call.lookup
@@ -401,6 +407,9 @@ func (call callKind) hides(content string, position int, isLast bool) bool {
 	case isPassword && isLast:
 		isPrompt := hasAnySuffix(strings.TrimSpace(content), ":", "?") && isPlainWords(strings.TrimRight(content, "? "))
 		return !isPrompt
+	case call.encodes:
+		_, password, _ := strings.Cut(content, ":")
+		return !strings.ContainsAny(password, `"{`) && looksLikePassword(password)
 	case call.secret && !call.lookup:
 		return isLast && looksLikePassword(content) || looksOpaque(content)
 	case call.account && position > 0:
@@ -424,6 +433,11 @@ func (s *secretScan) markCall(start, end int) {
 	if s.text[start:end] == "require" { // a module that is called at once: require("stripe")("X")
 		end = bracketEnd(s.text, end)
 		call = callKind{keyed: isOneOf(s.text, end, "(")}
+	}
+	if _, header, found := strings.Cut(windowAt(s.text, end), `", forHTTPHeaderField: "`); found && strings.HasSuffix(s.text[start:end], "Value") {
+		// Swift names the header last.
+		s.markValue(end+1, classifyName(header[:spanOf(header, 0, className)]))
+		return
 	}
 	if call == (callKind{lookup: call.lookup}) {
 		return

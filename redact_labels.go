@@ -284,7 +284,8 @@ func isPattern(text string, start, at int) bool {
 }
 
 // isOption knows what programs set under a secret's name, and is never one: fetch's
-// credentials: "include", a workflow's id-token: write, and protobuf's string token = 2;.
+// credentials: "include", a workflow's id-token: write, protobuf's string token = 2;
+// and the version of a package such as jsonwebtoken.
 func isOption(text string, start, end, at int) bool {
 	head := strings.TrimLeft(windowAt(text, at), `"'`)
 	word := head[:unquotedEnd(head, 0)]
@@ -295,6 +296,12 @@ func isOption(text string, start, end, at int) bool {
 		}
 	case "id-token":
 		return actionWords[word]
+	case "secrets":
+		return word == "inherit"
+	}
+	version := strings.TrimLeft(word, "^~>=")
+	if strings.Count(version, ".") == 2 && len(version) <= 10 && isNumeric(version) {
+		return !isPasswordName(text[start:end])
 	}
 	isFieldNumber := len(word) <= 3 && isNumeric(word) && hasAnyPrefix(head[len(word):], ";", " [")
 	return isFieldNumber && isAnyOf(wordBefore(text, start), "string", "bytes")
@@ -312,6 +319,8 @@ func (s *secretScan) labelKind(start, end int) nameKind {
 		return nameSecret
 	case kind == namePlain && isSessionID(s.text, start, end):
 		return nameVague
+	case name == "input" && strings.Contains(windowBefore(s.text, start), "password-stdin"):
+		return nameLikely
 	case strings.EqualFold(name, "default") && isInSecretsBlock(s.text, start):
 		return nameLikely
 	}
@@ -427,8 +436,8 @@ func opensSentence(name, word, rest string) bool {
 // error's class or code, or the package that it comes from: TypeError, ENOENT, x509.
 func namesAnError(name, word, rest string) bool {
 	isClass := hasAnySuffix(word, "Error", "Exception") && isPlainWords(word)
-	isStatus := word == "HTTP" && classAt(rest, 1) == classDigit
-	if isClass || isStatus || errorCodes[strings.ToLower(word)] {
+	isProtocol := isAnyOf(word, "HTTP", "JWT") && isOneOf(rest, 0, " ") && isPlainWords(rest[1:spanOf(windowAt(rest, 0), 1, classAlnum)])
+	if isClass || isProtocol || errorCodes.has(word) {
 		return true
 	}
 	next, isPrefix := strings.CutPrefix(windowAt(rest, 0), ": ")
@@ -496,7 +505,7 @@ func (s *secretScan) markAfterWord(start, end, at int) int {
 	case isPasswordName(word) && head[0] != '-' && !strings.ContainsAny(head, "/(."):
 		isCredential = looksOpaque(head)
 	default:
-		isCredential = looksGenerated(head)
+		isCredential = looksGenerated(head) || isStated && isUUID(head)
 	}
 	if !isCredential {
 		return 0

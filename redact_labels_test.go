@@ -195,6 +195,7 @@ func TestAnErrorsClassOrCodeStays(t *testing.T) {
 		failed to get token: oauth2: "invalid_grant"
 		failed to load credentials: NoCredentialProviders: no valid providers
 		Error refreshing token: HTTP 500
+		invalid token: JWT expired
 		bad token: «‹h32›»: not accepted
 		bad password: «swordfish»: not accepted
 	`)...)
@@ -207,6 +208,14 @@ func TestSettingsUnderASecretsNameStay(t *testing.T) {
 		optional string access_token = 1;
 		password VARCHAR(255) NOT NULL,
 		credentials: Credentials | undefined
+		pip install tiktoken==0.7.0 google-auth==2.29.0; if token==expected: pass
+		"jsonwebtoken": "^9.0.2", "js-cookie": "3.0.5", "password": "«1.2.3»"
+		fmt.Errorf("invalid token: %w", err)
+		mysql -p"$MYSQL_ROOT_PASSWORD" shop; mysql --password=$MYSQL_PWD
+		ansible-playbook --ask-become-pass site.yml; adduser --disabled-password app
+		docker build --secret id=npmrc .; helm install --set auth.existingSecret=db-creds
+		secrets: inherit
+		token=«=‹a12›»
 		credentials: '«included»'
 		int pin = «1234»;
 	`)...)
@@ -229,10 +238,31 @@ func TestAPasswordThatAPolicyMadeGoes(t *testing.T) {
 		Contraseña de la base de datos: «‹a16›»
 		【パスワード】«Winter‹d4›@x»
 		DECLARE @password NVARCHAR(50) = '«swordfish»';
+		password.equals("«Maple‹d4›@x»")
+		btoa("«admin:Maple‹d4›@x»"); btoa("size:large")
+		run(["docker", "login", "--password-stdin"], input="«Maple‹d4›@x»")
+		password: ␛[32m«Maple‹d4›@x»␛[0m
 		password = "«a»" if dev else "«b»"
 		the token went to Ann2@example.org, see PR#1234 and Lodash@4.17
 		Merged Issue#1234 after Windows11!
 	`)...)
+}
+
+func TestAKeyLikeAnIDGoesAfterItsLabel(t *testing.T) {
+	checkRedactedText(t, rows(`
+		Your API key is: «‹uuid›»
+		The token is «‹uuid›».
+		Authorization: «JWT ‹h32›»
+		Token for CI: «‹uuid›»
+		Chiave API: «‹h32›»
+		Senha do banco: «6‹l13›»
+		request.setValue("«‹h32›»", forHTTPHeaderField: "X-API-Key")
+		request.setValue("‹h32›", forHTTPHeaderField: "X-Request-Id")
+		Exa("«‹uuid›»")
+		token refreshed, tenant: ‹uuid›
+		token for user: ‹uuid›
+	`)...)
+	checkRedactedDetails(t, `{"OutputKey":"DBPassword","OutputValue":"«x»"}`, `{"OutputKey":"BucketName","OutputValue":"x"}`)
 }
 
 func TestTheDefaultOfASecretsBlockGoes(t *testing.T) {

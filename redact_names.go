@@ -86,7 +86,7 @@ var (
 		trace correlation event metric short hot duplicate missing unknown invalid registry redis by start next`)
 
 	// labelKeyKinds make "key" the name of a name, as in ParameterKey.
-	labelKeyKinds = newWordSet(`parameter param attribute property option variable`)
+	labelKeyKinds = newWordSet(`parameter param attribute property option variable output`)
 
 	// pairLabelWords end the name of the member that labels a "value" beside it,
 	// and fieldLabelWords that of one which says where a "text" is typed.
@@ -201,6 +201,8 @@ func wordKind(before, word string) nameKind {
 			return nameSecret
 		}
 	case word == "key" && labelKeyKinds[before]:
+	case strings.HasPrefix(word, "secret") && (before == "existing" || before == "pull"): // Kubernetes' names of secrets
+		return nameVague
 	case word == "key" && before != "" && !plainKeyKinds[before],
 		word == "keys" && secretKeyKinds[before],
 		word == "word" && before == "pass":
@@ -398,8 +400,11 @@ func flagKind(flag, argument string) nameKind {
 	if spanOf(flag, 0, className) < len(flag) {
 		return namePlain
 	}
-	if flag == "--secret" && isVariableName(argument) {
+	if flag == "--secret" && (isVariableName(argument) || strings.HasPrefix(argument, "id=")) {
 		return namePlain // it names the secret, or marks what follows as one
+	}
+	if hasAnyPrefix(flag, "--ask-", "--disabled-") { // these take no value
+		return min(classifyName(flag), nameVague)
 	}
 	return classifyName(flag)
 }

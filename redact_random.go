@@ -124,7 +124,8 @@ func (s *secretScan) markNearName(start, end int) int {
 	text, word := s.text, s.text[start:end]
 	hasSymbol := isOneOf(text, end, passwordSymbols) && isLonePassword(text, start)
 	isKey := hasSymbol || len(word) >= 12 && isLoneKey(text, start, end)
-	if !isKey || s.isID {
+	isFaint := !isKey && len(word) >= 10 && isFaintKey(text, start, end)
+	if !isKey && !isFaint || s.isID || endsColourCode(text, start) {
 		return 0
 	}
 	before := windowBefore(text, start)
@@ -151,6 +152,7 @@ func (s *secretScan) markNearName(start, end int) int {
 	content, _, isClosed := strings.Cut(windowAt(text, start), "</")
 	switch {
 	case strings.Contains(between, "&&"):
+	case isFaint && strings.ContainsAny(between, ",;.\n"): // the label does not reach back to the name
 	case inSentence && !isSubject && isOneCase: // a digest, where a secret is only mentioned
 	case isLabelled && strings.Count(between, ":")+strings.Count(between, "=") > 1: // a later field
 	case strings.Contains(between, redacted) && !strings.HasSuffix(strings.TrimRight(between, ` "'`), ","): // the name has its value
@@ -208,6 +210,23 @@ func isLoneKey(text string, start, end int) bool {
 	return !isIdentifier(word) && !isLabelledID(text, start)
 }
 
+// isFaintKey reports whether text[start:end] is a UUID, or random letters and digits in one
+// case, straight after a label's colon. Anywhere else such a word is an id.
+func isFaintKey(text string, start, end int) bool {
+	word := strings.TrimRight(text[start:end], ".")
+	if !strings.HasSuffix(text[:start], ": ") || isOneOf(text, end, "/(@=:[") {
+		return false
+	}
+	isOneRun := spanOf(word, 0, classAlnum) == len(word)
+	return isUUID(word) || isOneRun && looksLikePassword(word) && !isIdentifier(word)
+}
+
+// endsColourCode reports whether the word at start opens with the end of a colour
+// code, as 32m does. It is judged once the code is dropped.
+func endsColourCode(text string, start int) bool {
+	return isOneOf(text, start-1, "[;") && isOneOf(text, spanOf(text, start, classDigit), "m") && isDigit(text[start])
+}
+
 // isLonePassword reports whether a password with a symbol in it starts at start, and is no part of a path or a longer word.
 func isLonePassword(text string, start int) bool {
 	if isOneOf(text, start-1, passwordSymbols+`/\`) {
@@ -232,7 +251,7 @@ func isNameOfKey(text string, start, end int) bool {
 	case nameVague:
 		return endsKeyPhrase(text, start, end)
 	}
-	return name == "API" && foreignKeyWords.has(wordBefore(text, max(0, start-len(" de"))))
+	return name == "API" && (foreignKeyWords.has(wordBefore(text, start)) || foreignKeyWords.has(wordBefore(text, max(0, start-len(" de")))))
 }
 
 // foreignKeyWords open "clave de API" and its like.

@@ -47,6 +47,7 @@ func afterName(text string, end int) (int, separator) {
 	isQuoted := strings.ContainsAny(text[end:closed], "\"'`")
 	switch {
 	case hasAnyPrefix(rest, "::", "://"), i > closed && strings.HasPrefix(rest, "=="):
+	case strings.HasPrefix(rest, "==") && isPlainWords(rest[2:spanOf(windowAt(rest, 0), 2, className)]): // tiktoken==0.7.0
 	case strings.HasPrefix(rest, "=> {\n") && isOneOf(text, spanBefore(text, end, className)-1, "("): // a function's body
 	case hasAnyPrefix(rest, "=>", ":=", "?=", "+="):
 		return afterLineBreak(text, skipBlanks(text, i+2)), equalsSeparator
@@ -231,7 +232,7 @@ func hidesValueAt(head string, kind nameKind) bool {
 // isNoValue knows what stands for nothing, and a shell's operators.
 func isNoValue(bare string) bool {
 	switch bare {
-	case "true", "false", "null", "True", "False", "None", "nil", "<nil>", "undefined", "{}", "[]", "?", "%s", "%v", "%q", ".*", ".+":
+	case "true", "false", "null", "True", "False", "None", "nil", "<nil>", "undefined", "{}", "[]", "?", "%s", "%v", "%w", "%q", ".*", ".+":
 		return true
 	}
 	return strings.Trim(bare, `<>|&;\{[`) == "" || isRedirection(bare)
@@ -431,7 +432,8 @@ func referenceSize(text string) int {
 	name := text[from:spanOf(text, from, classWord)]
 	isVariable := name == strings.ToUpper(name) || classifyName(name) != namePlain
 	isAmount := len(name) > 1 && isNumeric(name)
-	if isVariable && isPlainWords(name) && !isAmount {
+	isWords := isPlainWords(name) || strings.Contains(name, "_") && isSecretName(name)
+	if isVariable && isWords && !isAmount {
 		return from + len(name)
 	}
 	return 0
