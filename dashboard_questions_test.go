@@ -17,8 +17,25 @@ func TestDashboardAnswers(t *testing.T) {
 		"questions": visitQuestions, "rows lead on": visitRowsLeadOn, "requests": visitRequests, "search": visitSearch, "not": visitNot,
 		"nothing found": visitNothingFound, "many hosts": visitManyHosts, "too many values": visitTooManyValues, "many runs": visitManyRuns,
 		"open entry": visitOpenEntry, "two clicks": visitTwoClicks, "filters": visitFilters, "timeline": visitTimeline,
-		"old entries": visitOldEntries, "paging": visitPaging, "keyboard": visitKeyboard,
+		"old entries": visitOldEntries, "paging": visitPaging, "keyboard": visitKeyboard, "inner run": visitInnerRun,
 	})
+}
+
+func visitInnerRun(t *testing.T, v *dashboardVisit) {
+	host := strings.Repeat("long-label.", 9) + "evil.test"
+	v.d.post(eventAgo("run.started", 4*time.Minute, `,"run_id":"outer"`) +
+		eventAgo("run.started", 3*time.Minute, `,"run_id":"inner","parent_run_id":"outer"`) +
+		callAgo(2*time.Minute, "inner", "200 POST "+host+"/", `,"body_connections":["AWS_SECRET_ACCESS_KEY","STRIPE_WEBHOOK_SECRET"]`) +
+		eventAgo("proxy.request_open", 2*time.Minute, `,"run_id":"inner","host":"open.test","connection":"GH","body_connections":["NPM"]`) +
+		eventAgo("run.finished", time.Minute, `,"run_id":"outer"`))
+	v.signIn(v.d.testCaller, "run_id=outer")
+	v.sees("#notes", "the calls of runs inside this one: inner.")
+	v.click("#notes .warning .link")
+	v.sees("#rows .details", "2 keys 200 POST long-label.")
+	v.shows("#findings .alarm", "3 keys in a body")
+	v.visit("view=keys")
+	v.sees("#notes", "NPM in a body to open.test GH to open.test")
+	v.until(`(cell => cell.scrollWidth > cell.clientWidth && cell.firstChild.getBoundingClientRect().right <= cell.getBoundingClientRect().right + 1)(one("#rows .host"))`, "true")
 }
 
 // callAgo returns the line of a call, such as "200 GET a.example/path".
@@ -231,7 +248,7 @@ func visitNot(t *testing.T, v *dashboardVisit) {
 
 func visitNothingFound(t *testing.T, v *dashboardVisit) {
 	v.signIn(v.d.testCaller, "view=keys")
-	v.sees("#list-end", "No recorded call with a key The log holds only what was recorded. Only keys that the sidecar knew")
+	v.sees("#list-end", "No recorded call with a key The log holds only what was recorded. Only keys that authsome run knew")
 	v.visit("view=runs")
 	v.sees("#list-end", "No recorded run yet")
 	postSidecarEvents(v.d.testCaller)
@@ -244,7 +261,7 @@ func visitNothingFound(t *testing.T, v *dashboardVisit) {
 	} {
 		v.visit(query)
 		v.sees("#list-end", want)
-		v.sees("#notes", "Not seen: connections that went round the sidecar, bodies and tunnels that could not be searched.")
+		v.sees("#notes", "Not seen: traffic that went round the recording proxy, bodies and tunnels that could not be searched.")
 	}
 	v.visit("host=grpc.example") // whose only keys were in a body
 	v.sees("#top-connection", "None in a URL or header")
