@@ -6,9 +6,11 @@ package main
 //
 //	redact_names.go     what a name says about its value
 //	redact_labels.go    values that the text itself labels, as in NAME=value
+//	redact_prose.go     what follows such a label and is no secret
 //	redact_values.go    where such a value starts and ends
 //	redact_code.go      string literals in source code
 //	redact_commands.go  passwords among a command's arguments
+//	redact_shell.go     cutting text into commands and their words
 //	redact_urls.go      passwords, queries and path segments in URLs
 //	redact_shapes.go    published token formats
 //	redact_random.go    telling generated strings from written ones

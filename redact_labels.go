@@ -3,7 +3,7 @@ package main
 // Secrets that the text itself labels: NAME=value, NAME: value, "NAME":"value",
 // --flag value, <name>value</name> and Bearer value. The finder stops at each
 // name, reads the separator after it, and hands over to the rule for that
-// separator. The hard part is to tell "token: 3f9c…" from "token: not found".
+// separator. Telling "token: 3f9c…" from "token: not found" is left to redact_prose.go.
 
 import (
 	"slices"
@@ -247,66 +247,6 @@ func (s *secretScan) markAssigned(start, end, at int, separator separator) int {
 	return s.markValue(at, kind)
 }
 
-// isImageTag reports whether the name text[start:end] and what follows its colon are like a/external-secrets:v0.9.1.
-func isImageTag(text string, start, end int) bool {
-	name, tag := text[start:end], windowAt(text, end+1)
-	tag = tag[:unquotedEnd(tag, 0)]
-	tag, _, _ = strings.Cut(tag, "@sha256:")
-	isImage := isOneOf(text, start-1, "/") || strings.Contains(name, "-")
-	isRelease := isVersion(tag) && strings.Contains(tag, ".") && isPlainWords(tag)
-	return isImage && (isRelease || isAnyOf(tag, "latest", "main", "stable"))
-}
-
-// isPattern reports whether the name at start is what grep or sed looks for, so that no value follows at at.
-func isPattern(text string, start, at int) bool {
-	if isOneOf(text, start-1, "/^") && isOneOf(text, at, "/") {
-		return classAt(text, at+2)&classAlnum == 0 || hasAnySuffix(text[:start], "'s/", `"s/`, " s/")
-	}
-	if text[at-1] != ' ' {
-		next := spanOf(text, at+1, classWord)
-		isAlternative := isOneOf(text, at, "|") && isOneOf(text, next, ":=") && isSecretName(text[at+1:next])
-		return isAlternative || hasAnyPrefix(text[at:], ".*/", ".*|", ".*$", ".*#")
-	}
-	if hasAnyPrefix(text[at:], "-e ", ". ") {
-		return true
-	}
-	if isOneOf(text, start-1, "^") {
-		start--
-	}
-	for range 4 {
-		word := nameBefore(text, start)
-		if !strings.HasPrefix(word, "-") {
-			return word == "grep" || word == "egrep" || word == "rg"
-		}
-		start -= len(word) + 1
-	}
-	return false
-}
-
-// isOption knows what programs set under a secret's name, and is never one: fetch's
-// credentials: "include", a workflow's id-token: write, protobuf's string token = 2;
-// and the version of a package such as jsonwebtoken.
-func isOption(text string, start, end, at int) bool {
-	head := strings.TrimLeft(windowAt(text, at), `"'`)
-	word := head[:unquotedEnd(head, 0)]
-	switch text[start:end] {
-	case "credentials":
-		if isAnyOf(word, "include", "same-origin", "omit") {
-			return true
-		}
-	case "id-token":
-		return actionWords[word]
-	case "secrets":
-		return word == "inherit"
-	}
-	version := strings.TrimLeft(word, "^~>=")
-	if strings.Count(version, ".") == 2 && len(version) <= 10 && isNumeric(version) {
-		return !isPasswordName(text[start:end])
-	}
-	isFieldNumber := len(word) <= 3 && isNumeric(word) && hasAnyPrefix(head[len(word):], ";", " [")
-	return isFieldNumber && isAnyOf(wordBefore(text, start), "string", "bytes")
-}
-
 // labelKind judges the name text[start:end] together with the words before it.
 func (s *secretScan) labelKind(start, end int) nameKind {
 	name := s.text[start:end]
@@ -366,92 +306,6 @@ func isSessionID(text string, start, end int) bool {
 func endsKeyPhrase(text string, start, end int) bool {
 	word, before := strings.ToLower(strings.Trim(text[start:end], "_")), strings.ToLower(wordBefore(text, start))
 	return word == "key" && secretKeyKinds[before] || secretPairs[before+"."+word]
-}
-
-// isProse reports whether the colon after the name text[start:end] is that of
-// an error message or a namespace, given the unquoted value that starts at at.
-func isProse(text string, start, end, at int, kind nameKind) bool {
-	name := text[start:end]
-	stop := spanOf(text, at, className)
-	word, rest := strings.TrimRight(text[at:stop], "."), text[stop:]
-	wordEnds := rest == "" || strings.IndexByte(" \r\n\t:,;)\"'", rest[0]) >= 0
-	goesOn := strings.HasPrefix(rest, ": ") || strings.HasPrefix(rest, " ")
-	switch {
-	case kind == namePayload:
-		return text[end] == ':' // read body: EOF
-	case name == "PASS", wordEnds && (statusWords.has(word) || isAnyOf(word, "EOF", "unbound", "Sorry")):
-		return true
-	case isNumeric(word):
-		isLineNumber := kind < nameSecret && strings.Contains(name, ".")          // token.go:12
-		isStatusCode := len(word) == 3 && goesOn && wordBefore(text, start) != "" // fetch token: 401 Unauthorized
-		return isLineNumber || isStatusCode
-	case word == "" && classAt(text, at)&classWide != 0:
-		return !isPasswordName(name) && classesIn(rest[:unquotedEnd(windowAt(rest, 0), 0)])&classDigit == 0
-	case at > end+1 && (opensSentence(name, word, rest) || wordEnds && namesAnError(name, word, rest)):
-		return true
-	case !isPlainWords(word) || authSchemes.has(word) || isPasswordName(name):
-		return false
-	case at == end+1:
-		// secrets:read, auth:login, arn:…:secret:prod/db
-		isAction := actionWords.has(word) || strings.HasSuffix(word, "ed") || kind < nameSecret
-		return wordEnds && isAction || classAt(text, start-1) == classColon
-	case wordEnds && isErrorCode(word):
-		return true
-	}
-	// "cannot refresh token: server closed": an ordinary word, with words on both sides.
-	isOneWord := len(word) <= 12 && spanOf(word, 1, classLower) == len(word)
-	nameIsWord := spanOf(name, 1, classLower) == len(name) && name != "secret"
-	ledIn := wordBefore(text, start) != "" || kind < nameSecret
-	inSentence := ledIn && (goesOn || kind == nameCounted)
-	return isOneWord && nameIsWord && inSentence
-}
-
-// opensSentence reports whether word, between a secret's name and the rest,
-// opens a message, as in "GITHUB_TOKEN: unbound variable". A token is never an
-// ordinary word. A password may be, so there the word must be a known one.
-func opensSentence(name, word, rest string) bool {
-	if hasAnyPrefix(rest, "'t ", "'s ") {
-		return errorWords.has(word)
-	}
-	isWord := len(word) <= 14 && spanOf(word, 1, classLower) == len(word) && isPlainWords(word)
-	next, spaced := strings.CutPrefix(windowAt(rest, 0), " ")
-	isQuotation := isOneOf(next, 0, "\"'/")
-	next = next[:spanOf(next, 0, classAlnum)]
-	goesOn := spaced && (isQuotation || isPlainWords(next))
-	isScheme := authSchemes.has(word) && !statusWords.has(next) && !errorWords.has(next)
-	if !isWord || !goesOn || isScheme {
-		return false
-	}
-	isPhrase := hasAnySuffix(strings.ToLower(name), "phrase", "mnemonic", "authorization")
-	if errorWords.has(word) {
-		mayBePassword := isPasswordName(name) && next == "was"
-		return !mayBePassword && (!isPhrase || statusWords.has(next))
-	}
-	isSubject := next == "was" || next == "is" // secret: swordfish was rejected
-	mayBeWord := isPasswordName(name) || isPhrase
-	return !mayBeWord && !isSubject && classesIn(next)&classLetter != 0
-}
-
-// namesAnError reports whether word, between a secret's name and the rest, is an
-// error's class or code, or the package that it comes from: TypeError, ENOENT, x509.
-func namesAnError(name, word, rest string) bool {
-	isClass := hasAnySuffix(word, "Error", "Exception") && isPlainWords(word)
-	isProtocol := isAnyOf(word, "HTTP", "JWT") && isOneOf(rest, 0, " ") && isPlainWords(rest[1:spanOf(windowAt(rest, 0), 1, classAlnum)])
-	if isClass || isProtocol || errorCodes.has(word) {
-		return true
-	}
-	next, isPrefix := strings.CutPrefix(windowAt(rest, 0), ": ")
-	next = strings.TrimLeft(next, `"`)
-	isName := isPlainWords(word) || authMethods[word] || strings.HasPrefix(word, "AADSTS")
-	opensMessage := isPrefix && isPlainWords(next[:spanOf(next, 0, classAlnum)])
-	return isName && opensMessage && !isPasswordName(name)
-}
-
-// isErrorCode knows invalid_grant and access_denied.
-func isErrorCode(word string) bool {
-	first, last, joined := strings.Cut(word, "_")
-	isStatus := func(part string) bool { return len(part) > 5 && statusWords.has(part) }
-	return joined && (isStatus(first) || isStatus(last))
 }
 
 // markAfterWord marks the credential in "Bearer X", "Basic X" and "token X".

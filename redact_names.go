@@ -128,23 +128,6 @@ var (
 		bad malformed unauthorized forbidden incorrect wrong too undefined illegal unsupported rejected
 		mismatch permission connection context timeout timed does flag option argument or and`)
 
-	// errorWords open an error message or a description that follows a secret's name.
-	errorWords = newWordSet(`unbound parameter variable command field value readonly environment env input string
-		expected expecting should may might will would could couldn doesn didn isn wasn won don needs requires
-		operation resource request response authentication authorization authorisation access signature secret
-		key token credentials length minimum maximum this that these your you it its please enter use using
-		file directory open read write stat dial get post parse parsing invalid incomplete insufficient
-		mandatory optional deprecated disabled found only at if when for to of in either neither does did
-		has have had are were already still never nothing ensure extra syntax integer unary division
-		exit exec line account user server no such password passwords secrets header inappropriate sorry contains exceeds matches leave return`)
-
-	// errorCodes are the system's, for files and connections.
-	errorCodes = newWordSet(`enoent eacces eperm eisdir enotdir erofs einval econnrefused econnreset econnaborted
-		etimedout enotfound eai_again ehostunreach enetunreach epipe`)
-
-	// actionWords end a scope or an event's name, as in secrets:read.
-	actionWords = newWordSet(`read write get set list create update delete admin manage rotate refresh revoke issue`)
-
 	// bearerWords follow "Bearer" in a sentence.
 	bearerWords = newWordSet(`token tokens auth authentication authorization scheme header prefix credential credentials`)
 
