@@ -303,7 +303,7 @@ func (r *callRecorder) finish(call *proxyCall, problem error) {
 	r.acceptOwnCredentials(call, own)
 	call.authType = cmp.Or(call.authType, r.keys.unnamedType(call.exchange.bodyCredentials))
 	if own != nil || call.exchange.bodyCredentials != nil {
-		inBody := append(call.exchange.bodyCredentials, credential{secrets: own})
+		inBody := append(call.exchange.bodyCredentials, credential{secrets: slices.DeleteFunc(own, isWeakKey)})
 		call.path = r.keys.maskPrefix(call.path, len(call.path), inBody)
 		oauth.errorCode = r.keys.maskPrefix(oauth.errorCode, len(oauth.errorCode), inBody)
 	}

@@ -137,8 +137,10 @@ func TestRecordMasksAnUnknownCredentialFromTheBody(t *testing.T) {
 	}).URL
 	must(rig.call("POST", url+"/feeds/"+unknown, `{"api_key":"`+unknown+`"}`))
 	must(rig.call("POST", url+"/token", "grant_type=password&password="+unknown))
+	must(rig.call("POST", url+"/password/token", "grant_type=password&password=password"))
 	events := rig.events()
 	equal(t, "recorded", fmt.Sprintln(events[0].Path, events[0].AuthType, events[2].Error), "/feeds/[redacted] api-key [redacted]\n")
+	equal(t, "beside a password that is a plain word", events[3].Path, "/password/token")
 }
 
 func TestRecordTakesAGRPCErrorForAFailure(t *testing.T) {
